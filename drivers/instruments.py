@@ -1,0 +1,150 @@
+"""The three kinds of instrument. Positive current charges the cell.
+
+An instrument belongs to one task at a time. Every method either does what it says or raises an
+`InstrumentError` within a bounded time; none retries, since only the engine knows how long it can
+afford to wait. After a `LinkError` the next call reopens the link by itself.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+@dataclass(frozen=True)
+class CyclerRatings:
+    """What a cycler can do. Currents are magnitudes; 0 means that it lacks that direction."""
+
+    max_voltage_v: float
+    max_charge_current_a: float
+    max_discharge_current_a: float
+    max_power_w: float
+    current_resolution_a: float
+    """The smallest step of the current setpoint."""
+    current_accuracy_a: float
+    """How far a reading may lie from the setpoint, beyond 2 % of it, with nothing wrong."""
+    voltage_accuracy_v: float
+    """How far a reading may lie from the voltage at which the instrument regulates."""
+    min_period_s: float
+    """The time that one `measure` and one `apply` take at worst."""
+    settling_s: float = 0.0
+    """How long after `apply` a reading may still show the previous setpoint."""
+
+
+@dataclass(frozen=True)
+class ChamberRatings:
+    """The setpoints that a chamber accepts."""
+
+    min_temperature_c: float
+    max_temperature_c: float
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """What the cycler itself must keep the cell inside, whatever becomes of the PC."""
+
+    min_voltage_v: float
+    max_voltage_v: float
+    max_charge_current_a: float
+    max_discharge_current_a: float
+    trip_margin_v: float = 0.05
+
+
+class Reading(NamedTuple):
+    """One measurement, always finite."""
+
+    voltage_v: float
+    current_a: float
+    clamped: bool
+    """The instrument is regulating voltage, so less current flows than was asked for."""
+
+
+class ChamberReading(NamedTuple):
+    """One poll of a chamber, always finite."""
+
+    temperature_c: float
+    setpoint_c: float
+    alarm: str | None = None
+    """What the chamber complains of, in words."""
+
+
+class Instrument(ABC):
+    """Creating one touches no hardware."""
+
+    @abstractmethod
+    def connect(self) -> str:
+        """Open the link, check what answers, and return its identity. Changes no output."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the link. Never raises, and changes no output."""
+
+
+class Cycler(Instrument):
+    """A source and sink of current for one cell."""
+
+    @abstractmethod
+    def ratings(self, voltage_v: float) -> CyclerRatings:
+        """Ratings for a cell that reaches `voltage_v`.
+
+        Before `connect` these are the widest that the driver's name allows.
+        """
+
+    @abstractmethod
+    def arm(self, envelope: Envelope) -> None:
+        """With the output off: program and read back the envelope, a high-impedance off state
+        and the watchdog, if there is one. The setpoint becomes rest."""
+
+    @abstractmethod
+    def on(self) -> None:
+        """Switch the armed output on at rest, and confirm it by a query."""
+
+    @abstractmethod
+    def apply(self, current_a: float, voltage_v: float) -> None:
+        """Drive `current_a` until the cell reaches `voltage_v`, and then hold that voltage.
+
+        A current of 0 rests, with the voltage still measurable. A value outside the envelope
+        raises, and is never clipped. Repeating a setpoint is cheap.
+        """
+
+    @abstractmethod
+    def measure(self) -> Reading:
+        """Read the cell, and feed the instrument's watchdog.
+
+        Raises `InstrumentError` if the output has gone off or the instrument has lost its settings.
+        """
+
+    @abstractmethod
+    def off(self) -> None:
+        """Switch to high impedance, and return only once a query has confirmed it.
+
+        On an open link the first command sent is the one that switches off. It needs neither
+        `connect` nor `arm`, so that another process can take over from a dead one.
+        """
+
+    @abstractmethod
+    def is_on(self) -> bool:
+        """Ask the instrument whether its output is on."""
+
+
+class Chamber(Instrument):
+    """A temperature chamber."""
+
+    @abstractmethod
+    def ratings(self) -> ChamberRatings:
+        """Before `connect` these are the widest that the driver's name allows."""
+
+    @abstractmethod
+    def set_temperature(self, temperature_c: float) -> None:
+        """Set the target, start the chamber if it needs starting, and read the target back."""
+
+    @abstractmethod
+    def read(self) -> ChamberReading:
+        """Poll the air temperature, the setpoint and any alarm."""
+
+
+class Thermometer(Instrument):
+    """One or more temperature sensors behind one link."""
+
+    @abstractmethod
+    def read(self) -> dict[str, float | None]:
+        """Degrees Celsius for each input that the bench uses; None for an open or failed sensor."""

@@ -1,0 +1,1 @@
+"""Simulated cells and chambers, behind emulators of the instruments' wire protocols."""

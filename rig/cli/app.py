@@ -1,0 +1,109 @@
+"""The `cellrig` command: gathers the subcommands, and turns failures into messages and statuses."""
+
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from rig import __version__
+from rig.cli import (
+    characterising,
+    estimating,
+    exchanging,
+    hardware,
+    listing,
+    running,
+    starting,
+    steering,
+    syncing,
+    viewing,
+)
+from rig.cli.common import tell
+from rig.errors import Exit, RigError
+
+# Plain help: importing Rich's renderer would double the time that `--help` takes.
+app = typer.Typer(
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    add_completion=False,
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _module in (
+    starting,
+    running,
+    steering,
+    hardware,
+    viewing,
+    listing,
+    exchanging,
+    estimating,
+    characterising,
+    syncing,
+):
+    app.add_typer(_module.commands)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"cellrig {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _cellrig(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Run battery tests on bench instruments, and identify the cell while they run.
+
+    Add --debug to any command to see the traceback of a failure.
+    """
+
+
+def invoke(arguments: Sequence[str]) -> int:
+    """Run one command line and return its exit status."""
+    try:
+        app([argument for argument in arguments if argument != "--debug"], prog_name="cellrig")
+    except SystemExit as ending:
+        return ending.code if isinstance(ending.code, int) else Exit.DONE
+    except Exception as error:
+        if "--debug" in arguments:
+            traceback.print_exc()
+        status, message = explain(error)
+        tell(f"Error: {message}")
+        return status
+    return Exit.DONE
+
+
+def explain(error: Exception) -> tuple[Exit, str]:
+    """The exit status and the message that a failure deserves."""
+    from drivers import AddressError, InstrumentError
+    from estimators import SettingsError
+    from profiles import PlanError
+
+    if isinstance(error, RigError):
+        return error.exit_status, str(error)
+    if isinstance(error, PlanError | SettingsError | AddressError):
+        return Exit.BAD_INPUT, str(error)
+    if isinstance(error, InstrumentError | OSError):
+        return Exit.FAULT, str(error)
+    return Exit.FAULT, (
+        f"unexpected {type(error).__name__}: {error}\n"
+        "This is a bug in cellrig. Run again with --debug for the traceback."
+    )
+
+
+def main() -> None:
+    """The entry point of the `cellrig` command."""
+    for stream in (sys.stdout, sys.stderr):
+        # A Windows pipe may have a code page that lacks Ω or °.
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="replace")
+    # Our matrices are tiny, and BLAS threads would spin on the core that the control loop needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.exit(invoke(sys.argv[1:]))

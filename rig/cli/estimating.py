@@ -1,0 +1,5 @@
+"""Commands that run estimators over a record."""
+
+import typer
+
+commands = typer.Typer()

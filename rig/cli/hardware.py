@@ -1,0 +1,5 @@
+"""Commands that serve or examine instruments."""
+
+import typer
+
+commands = typer.Typer()

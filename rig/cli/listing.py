@@ -1,0 +1,5 @@
+"""Commands that describe recorded sessions."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that start a test."""
+
+import typer
+
+commands = typer.Typer()

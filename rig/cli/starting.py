@@ -1,0 +1,5 @@
+"""Commands that help to write a test."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that act on a running test or its bench."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that reach the lab's server."""
+
+import typer
+
+commands = typer.Typer()

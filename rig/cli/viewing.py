@@ -1,0 +1,5 @@
+"""Commands that open the TUI."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,35 @@
+"""Failures that the command line reports in one message, and its exit statuses."""
+
+from enum import IntEnum
+
+
+class Exit(IntEnum):
+    """What the process tells its caller."""
+
+    DONE = 0
+    BAD_INPUT = 2
+    TRIPPED = 3
+    FAULT = 4
+    STOPPED = 130
+
+
+class RigError(Exception):
+    """A failure whose message is complete: it names the cause and, where there is one, the mend."""
+
+    exit_status = Exit.FAULT
+
+
+class InputError(RigError):
+    """A mistake in a file or an argument. Nothing was energised."""
+
+    exit_status = Exit.BAD_INPUT
+
+
+class UnsafeError(RigError):
+    """The cell is not in a state in which a test may start."""
+
+    exit_status = Exit.TRIPPED
+
+
+class StorageError(RigError):
+    """The database or an output file cannot be read or written."""

@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
+
+settings.register_profile("quick", derandomize=True, max_examples=50, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of measured records."""
+    folder = os.environ.get("CELLRIG_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("CELLRIG_DATA does not name the folder of measured records")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(autouse=True)
+def own_folders(tmp_path, monkeypatch):
+    """No test touches the user's database or instrument locks."""
+    monkeypatch.setenv("CELLRIG_DB", str(tmp_path / "cellrig.db"))
+    monkeypatch.setenv("CELLRIG_LOCK_DIR", str(tmp_path / "locks"))
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run `cellrig ARGS` in this process; the result has `status`, `out` and `err`."""
+    from types import SimpleNamespace
+
+    from rig.cli.app import invoke
+
+    def run(*args):
+        capsys.readouterr()
+        status = invoke([str(arg) for arg in args])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return run
