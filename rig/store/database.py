@@ -1,0 +1,175 @@
+"""Finding a database, opening it, and bringing its schema up to date."""
+
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, make_url, text
+from sqlalchemy.exc import ArgumentError, DBAPIError
+
+from rig.errors import InputError, StorageError
+from rig.store.schema import REVISIONS, VERSION_TABLE
+
+_BUSY_TIMEOUT_S = 5.0
+_WAL_LIMIT_BYTES = 16 * 2**20
+_CONNECT_TIMEOUT_S = 5
+_MIGRATION_LOCK = 0x63656C6C
+
+
+class NoDatabaseError(InputError):
+    """Nothing has been recorded there yet."""
+
+
+class Database:
+    """An SQLite file or a PostgreSQL server that holds the present schema."""
+
+    def __init__(self, location: str | Path | None, *, create: bool = False) -> None:
+        url = _locate(location)
+        self.path = Path(str(url.database)) if url.get_backend_name() == "sqlite" else None
+        self.name = str(self.path) if self.path else _without_secrets(url)
+        self._engine = self._open_file(self.path, create) if self.path else _open_server(url)
+        try:
+            self._prepare(create)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """Close every connection."""
+        self._engine.dispose()
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        """A connection to hold briefly: an open read keeps SQLite from recycling its log."""
+        try:
+            with self._engine.connect() as connection:
+                yield connection
+        except DBAPIError as error:
+            raise self._explain(error) from error
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """One durable transaction."""
+        with self.read() as connection, connection.begin():
+            if self.path:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def _explain(self, error: DBAPIError) -> Exception:
+        if getattr(error.orig, "sqlite_errorcode", None) == sqlite3.SQLITE_NOTADB:
+            return self._foreign()
+        cause = str(error.orig).strip().partition("\n")[0]
+        return StorageError(f"database {self.name}: {cause}")
+
+    def _foreign(self) -> InputError:
+        return InputError(
+            f"{self.name} is not a cellrig database, and was left as it is. "
+            "Give --db another place."
+        )
+
+    def _open_file(self, path: Path, create: bool) -> Engine:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give --db a file, such as {path / 'lab.db'}.")
+        if not path.exists():
+            if not create:
+                raise NoDatabaseError(f"there is no database at {path}: nothing is recorded there.")
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise StorageError(f"cannot create {path.parent}: {error.strerror}") from error
+        engine = create_engine(
+            URL.create("sqlite", database=str(path)),
+            # Without the driver's own BEGIN, `write` can take the write lock up front.
+            connect_args={"timeout": _BUSY_TIMEOUT_S, "isolation_level": None},
+            max_overflow=-1,
+        )
+        event.listen(engine, "connect", _configure_sqlite)
+        return engine
+
+    def _prepare(self, create: bool) -> None:
+        with self.read() as connection:
+            revision = self._revision(connection)
+        if revision == REVISIONS[-1]:
+            return
+        if revision is None and not create:
+            raise NoDatabaseError(f"{self.name} is empty: nothing is recorded there.")
+        if self.path:
+            if revision is not None:
+                _back_up(self.path, revision)
+            with self.read() as connection:
+                connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+        from rig.store.migrations import upgrade
+
+        with self.write() as connection:
+            if not self.path:
+                connection.execute(text(f"SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})"))
+            upgrade(connection)
+
+    def _revision(self, connection: Connection) -> str | None:
+        tables = inspect(connection).get_table_names()
+        if not tables:
+            return None
+        if VERSION_TABLE not in tables:
+            raise self._foreign()
+        revision = str(connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}")))
+        if revision not in REVISIONS:
+            raise InputError(
+                f"{self.name} was written by a newer cellrig (schema {revision}), and was left as "
+                "it is. Upgrade cellrig to open it."
+            )
+        return revision
+
+
+def _locate(location: str | Path | None) -> URL:
+    default = platformdirs.user_data_path("cellrig", appauthor=False) / "cellrig.db"
+    place = str(location or os.environ.get("CELLRIG_DB") or default)
+    if "://" in place:
+        try:
+            url = make_url(place)
+        except (ArgumentError, ValueError):
+            raise InputError(
+                "the database URL is malformed. Write postgresql://USER@HOST:PORT/DATABASE."
+            ) from None
+        if url.get_backend_name() in ("postgresql", "postgres"):
+            return url.set(drivername="postgresql+psycopg")
+        if url.get_backend_name() != "sqlite" or url.database in (None, "", ":memory:"):
+            raise InputError("a database is a file's path, or a postgresql:// URL.")
+        place = str(url.database)
+    return URL.create("sqlite", database=str(Path(place).expanduser().resolve()))
+
+
+def _without_secrets(url: URL) -> str:
+    # Beside the password, the query may hold one, and so may a host cut at a password's own "@".
+    host = url.host and url.host.rpartition("@")[2]
+    return str(URL.create("postgresql", url.username, None, host, url.port, url.database))
+
+
+def _open_server(url: URL) -> Engine:
+    if url.host and "@" in url.host:
+        raise InputError("the database URL has a second '@'. Write one in a password as %40.")
+    try:
+        return create_engine(
+            url, pool_pre_ping=True, connect_args={"connect_timeout": _CONNECT_TIMEOUT_S}
+        )
+    except ImportError:
+        raise InputError("PostgreSQL needs cellrig's `postgresql` extra: install it.") from None
+
+
+def _configure_sqlite(connection: sqlite3.Connection, _record: Any) -> None:
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute(f"PRAGMA journal_size_limit = {_WAL_LIMIT_BYTES}")
+
+
+def _back_up(path: Path, revision: str) -> None:
+    backup = path.with_name(f"{path.name}.schema-{revision}.bak")
+    try:
+        with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(backup)) as target:
+            source.backup(target)
+    except sqlite3.Error as error:
+        raise StorageError(
+            f"{path} needs an upgrade, but its backup {backup} cannot be written: {error}"
+        ) from error

@@ -1,0 +1,65 @@
+"""Adding a finished record from elsewhere."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+from sqlalchemy import delete, select
+
+from rig.errors import StorageError
+from rig.store import schema, writing
+from rig.store.records import Document, Session, Setup, State
+from rig.store.store import Store
+
+
+def find_import(store: Store, digest: str) -> Session | None:
+    """The session that a whole import of that content made, if there is one."""
+    query = select(schema.sessions.c.id).filter_by(import_digest=digest)
+    with store.database.read() as connection:
+        session_id = connection.scalar(query)
+    return None if session_id is None else store.session(session_id)
+
+
+class Import:
+    """A session being filled."""
+
+    def __init__(self, store: Store, session_id: int) -> None:
+        self._store = store
+        self.session_id = session_id
+
+    def add(self, rows: Iterable[writing.Row]) -> None:
+        """Commit samples, steps and events. Some 20,000 at a time leave room for a running test."""
+        with self._store.database.write() as connection:
+            writing.append(connection, self.session_id, rows)
+
+    def describe(self, setup: Setup, started_unix_s: float | None = None) -> None:
+        """Keep what reading the file revealed. `started_unix_s` is the wall time of time 0."""
+        with self._store.database.write() as connection:
+            writing.append(connection, self.session_id, [Document(writing.SETUP, vars(setup))])
+            writing.update_session(connection, self.session_id, started_unix_s=started_unix_s)
+
+
+@contextmanager
+def importing(store: Store, name: str, setup: Setup, digest: str, cell: str) -> Iterator[Import]:
+    """Fill a new session. It is `imported` when the block ends, and removed if that fails."""
+    with store.database.write() as connection:
+        # What a killed import leaves behind must not pass for the whole file.
+        session_id = writing.create_session(
+            connection,
+            setup,
+            name=name,
+            state=State.INTERRUPTED,
+            reason="the import has not finished",
+            cell=cell,
+        )
+    try:
+        yield Import(store, session_id)
+        with store.database.write() as connection:
+            writing.update_session(
+                connection, session_id, state=State.IMPORTED, reason="", import_digest=digest
+            )
+    except BaseException:
+        with suppress(StorageError), store.database.write() as connection:
+            for table in reversed(schema.metadata.sorted_tables):
+                owner = table.c.id if table is schema.sessions else table.c.session_id
+                connection.execute(delete(table).where(owner == session_id))
+        raise

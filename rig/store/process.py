@@ -1,0 +1,33 @@
+"""Telling whether a process is still the one that a record names."""
+
+import sys
+from typing import NamedTuple, Self
+
+import psutil
+
+
+class ProcessId(NamedTuple):
+    """A process of this PC. Its start time tells it from a later one that has its pid."""
+
+    pid: int
+    start_s: float
+
+    @classmethod
+    def own(cls) -> Self:
+        """The calling process."""
+        process = psutil.Process()
+        return cls(process.pid, _start_s(process))
+
+    def find(self) -> psutil.Process | None:
+        """The process, unless it has ended."""
+        try:
+            process = psutil.Process(self.pid)
+            same = abs(_start_s(process) - self.start_s) < 0.1
+            return process if same and process.status() != psutil.STATUS_ZOMBIE else None
+        except psutil.Error:
+            return None
+
+
+def _start_s(process: psutil.Process) -> float:
+    # Linux works out start times from the wall clock, so they move when that is set.
+    return process.create_time() - (psutil.boot_time() if sys.platform == "linux" else 0.0)

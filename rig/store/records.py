@@ -1,0 +1,251 @@
+"""What the store takes in and hands out."""
+
+from dataclasses import dataclass, field
+from enum import IntFlag, StrEnum
+from typing import Any, NamedTuple
+
+from rig import __version__
+
+
+class State(StrEnum):
+    """Where a session stands."""
+
+    RUNNING = "running"
+    PAUSED = "paused"
+    COMPLETED = "completed"
+    STOPPED = "stopped"
+    TRIPPED = "tripped"
+    FAULTED = "faulted"
+    INTERRUPTED = "interrupted"
+    IMPORTED = "imported"
+
+    @property
+    def is_live(self) -> bool:
+        """Whether a controller is at work on it."""
+        return self in (State.RUNNING, State.PAUSED)
+
+
+class Command(StrEnum):
+    """What a viewer can ask of a controller."""
+
+    STOP = "stop"
+    PAUSE = "pause"
+    RESUME = "resume"
+    SKIP = "skip"
+
+
+class Severity(StrEnum):
+    """An event is an alarm unless it is only information."""
+
+    INFO = "info"
+    WARNING = "warning"
+    CRITICAL = "critical"
+
+
+class Flag(IntFlag):
+    """What is special about a sample."""
+
+    CLAMPED = 1
+    """The cycler held the voltage, so less current flowed than the step asked for."""
+    LATE = 2
+    """It was taken after its deadline, at the time recorded."""
+    AFTER_GAP = 4
+    """Nothing is known of the time since the sample before it."""
+    PAUSED = 8
+    TRIP = 16
+    """It ended the test."""
+
+
+class StepKind(StrEnum):
+    """What a step does to the cell."""
+
+    REST = "rest"
+    CHARGE = "charge"
+    DISCHARGE = "discharge"
+    HOLD = "hold"
+    PROFILE = "profile"
+    SOAK = "soak"
+
+
+class Sample(NamedTuple):
+    """One row of a record. `seq` counts from 0, and the four counters from the test's start."""
+
+    seq: int
+    time_s: float
+    current_a: float
+    voltage_v: float
+    temperature_c: float | None
+    chamber_c: float | None
+    step: int
+    cycle: int
+    flags: int
+    charge_ah: float
+    discharge_ah: float
+    charge_wh: float
+    discharge_wh: float
+
+
+class Step(NamedTuple):
+    """One step as it was performed, numbered from 1. It lasts until the next one starts.
+
+    `cycle` is 0 before the first loop, and goes up by one with each pass of an outermost loop.
+    """
+
+    number: int
+    cycle: int
+    kind: str
+    text: str
+    start_s: float
+    first_seq: int
+    line: int | None = None
+    ended_by: str | None = None
+
+
+class StepTotals(NamedTuple):
+    """A step, and what its samples add up to."""
+
+    step: Step
+    end_s: float
+    samples: int
+    end_voltage_v: float | None
+    charge_ah: float
+    discharge_ah: float
+    charge_wh: float
+    discharge_wh: float
+
+
+class Event(NamedTuple):
+    """Something that happened. The store gives it its `number`."""
+
+    time_s: float
+    unix_s: float
+    severity: str
+    code: str
+    message: str
+    acknowledged: bool = False
+    number: int = 0
+
+    @property
+    def is_alarm(self) -> bool:
+        """Whether someone should look at it."""
+        return self.severity != Severity.INFO
+
+
+class StoredEstimate(NamedTuple):
+    """What an estimator made of the sample `seq`."""
+
+    estimator: str
+    seq: int
+    time_s: float
+    predicted_v: float | None
+    r0_ohm: float | None
+    r1_ohm: float | None
+    c1_f: float | None
+    ocv_v: float | None
+    soc: float | None
+    soc_sd: float | None
+    valid: bool
+    covariance_norm: float | None
+    residual_rms_v: float | None
+    mode: str | None
+
+
+class Capacity(NamedTuple):
+    """One full discharge, numbered from 1, and the outlook that it gave."""
+
+    number: int
+    cycle: int
+    time_s: float
+    capacity_ah: float
+    health: float
+    """As a fraction of the first full discharge."""
+    eol_ah: float
+    outlier: bool
+    next_capacity_ah: float | None
+    rul_cycles: float | None
+    rul_low: float | None
+    rul_high: float | None
+
+
+class Aftermath(NamedTuple):
+    """Temperatures after a trip."""
+
+    time_s: float
+    temperature_c: float | None
+    chamber_c: float | None
+
+
+class Document(NamedTuple):
+    """A JSON document kept with a session, replacing any of the same name."""
+
+    name: str
+    content: Any
+
+
+class Status(NamedTuple):
+    """Where a run stands in its plan, as of its latest sample."""
+
+    line: int
+    text: str
+    step_elapsed_s: float
+    step_left_s: float | None
+    """The most that the step can still take, if it has a time limit."""
+    step_fraction: float | None
+    """Progress towards the nearest ending, from 0 to 1. Only in time is it linear."""
+    loops: tuple[tuple[int, int, int | None], ...]
+    """Line, present pass and number of passes of each loop around the step, outermost first."""
+    setpoint_a: float
+    soc: float | None
+    """By counted charge."""
+    period_s: float
+    waiting_for: str | None = None
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that explains a session. An imported one has only `source` and perhaps `cell`."""
+
+    plan_name: str | None = None
+    plan_text: str | None = None
+    tables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    bench: dict[str, Any] | None = None
+    cell: dict[str, Any] | None = None
+    """What `rig.cell.Cell.model_validate` takes."""
+    soc0: float | None = None
+    instruments: dict[str, str] = field(default_factory=dict)
+    """Identities by role."""
+    estimators: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Settings by name."""
+    simulation: dict[str, Any] | None = None
+    """`seed`, `speed`, `soc0`, `faults` and `model`, for a run with `--sim`."""
+    source: dict[str, Any] | None = None
+    """Where an imported record came from, and how it was read."""
+    software_version: str = __version__
+
+
+@dataclass(frozen=True)
+class Session:
+    """One channel's record of one run, or one imported file."""
+
+    id: int
+    key: str
+    run_key: str
+    """Shared by the channels of one run."""
+    name: str
+    state: State
+    """Never live once the controller is gone."""
+    reason: str
+    cell: str
+    channel: str
+    bench: str
+    host: str
+    simulated: bool
+    samples: int
+    duration_s: float
+    heartbeat_unix_s: float
+    """When its controller last committed, which it does at least twice a second."""
+    started_unix_s: float | None
+    ended_unix_s: float | None
+    pid: int | None
+    """The controller's, while the session is live."""
+    status: Status | None

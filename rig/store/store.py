@@ -1,0 +1,232 @@
+"""Reading sessions, and the few things that a viewer may write."""
+
+import socket
+import time
+from collections.abc import Iterable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from sqlalchemy import Select, Table, and_, func, insert, select, update
+
+from rig.errors import InputError
+from rig.store import schema, writing
+from rig.store.database import Database
+from rig.store.process import ProcessId
+from rig.store.records import (
+    Aftermath,
+    Capacity,
+    Command,
+    Event,
+    Sample,
+    Session,
+    Setup,
+    Severity,
+    State,
+    Status,
+    Step,
+    StepTotals,
+    StoredEstimate,
+)
+
+LATEST_ESTIMATES = "latest-estimates"
+# A run on another PC counts as interrupted once its copy is this old.
+_SILENCE_S = 120.0
+_COUNTERS = ("charge_ah", "discharge_ah", "charge_wh", "discharge_wh")
+_MAX_ID = 2**31 - 1
+
+_Record = TypeVar("_Record", Sample, Step, Event, Capacity, Aftermath)
+
+
+class Store:
+    """The sessions of one database. Any number of processes and threads may share it."""
+
+    def __init__(self, location: str | Path | None = None, *, create: bool = False) -> None:
+        """Open a path or URL; None means `CELLRIG_DB`, else the file in the user's data folder."""
+        self.database = Database(location, create=create)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the database."""
+        self.database.close()
+
+    def sessions(self, *, run_key: str | None = None) -> list[Session]:
+        """All sessions, or those of one run, oldest first."""
+        query = select(schema.sessions).order_by(schema.sessions.c.id)
+        if run_key:
+            query = query.filter_by(run_key=run_key)
+        return [as_session(row) for row in self._rows(query)]
+
+    def session(self, reference: int | str) -> Session:
+        """The session with that id or key, or the `last` one."""
+        table, word = schema.sessions, str(reference).strip().lower()
+        query = select(table).order_by(table.c.id.desc()).limit(1)
+        if word.isdecimal() and len(word) <= 10 and int(word) <= _MAX_ID:
+            query = query.filter_by(id=int(word))
+        elif word != "last":
+            query = query.filter_by(key=word)
+        for row in self._rows(query):
+            return as_session(row)
+        raise InputError(
+            f"{self.database.name} has no session {reference!r}. "
+            "`cellrig sessions` lists the ids; `last` is the newest."
+        )
+
+    def setup(self, session_id: int) -> Setup:
+        """All that explains the session."""
+        return Setup(**self.document(session_id, writing.SETUP))
+
+    def document(self, session_id: int, name: str) -> Any:
+        """The content of one of the session's documents, or None."""
+        query = select(schema.documents.c.content).filter_by(session_id=session_id, name=name)
+        return next((row.content for row in self._rows(query)), None)
+
+    def last_sample(self, session_id: int) -> Sample | None:
+        """The newest sample."""
+        query = _select(Sample, schema.samples, session_id).order_by(schema.samples.c.seq.desc())
+        return next((Sample(*row) for row in self._rows(query.limit(1))), None)
+
+    def samples(self, session_id: int, start: int = 0, limit: int | None = None) -> list[Sample]:
+        """Samples from `seq` = `start` on. `rig.store.traces` streams long records."""
+        seq = schema.samples.c.seq
+        query = _select(Sample, schema.samples, session_id).where(seq >= start).order_by(seq)
+        return [Sample(*row) for row in self._rows(query.limit(limit))]
+
+    def steps(self, session_id: int) -> list[Step]:
+        """The steps so far."""
+        return self._all(Step, schema.steps, session_id)
+
+    def step_totals(self, session_id: int) -> list[StepTotals]:
+        """The steps so far with their Ah and Wh, reading only one sample a step."""
+        last = self.last_sample(session_id)
+        steps, samples = schema.steps, schema.samples
+        before = and_(samples.c.session_id == session_id, samples.c.seq == steps.c.first_seq - 1)
+        rows = self._rows(
+            _select(Step, steps, session_id)
+            .add_columns(*(samples.c[name].label(f"before_{name}") for name in Sample._fields))
+            .select_from(steps.outerjoin(samples, before))
+            .where(steps.c.first_seq <= (last.seq if last else -1))
+            .order_by(steps.c.number)
+        )
+        if last is None or not rows:
+            return []
+        split = len(Step._fields)
+        edges = [*(Sample(*row[split:]) for row in rows), last]
+        return [
+            StepTotals(
+                step := Step(*row[:split]),
+                end.time_s,
+                end.seq + 1 - step.first_seq,
+                end.voltage_v,
+                *(getattr(end, name) - (getattr(start, name) or 0.0) for name in _COUNTERS),
+            )
+            for row, start, end in zip(rows, edges, edges[1:], strict=False)
+        ]
+
+    def events(self, session_id: int, after: int = 0) -> list[Event]:
+        """Events and alarms whose number is above `after`."""
+        return self._all(Event, schema.events, session_id, schema.events.c.number > after)
+
+    def capacities(self, session_id: int) -> list[Capacity]:
+        """The full discharges that a run has measured."""
+        return self._all(Capacity, schema.capacities, session_id)
+
+    def aftermath(self, session_id: int) -> list[Aftermath]:
+        """The temperatures recorded after a trip."""
+        return self._all(Aftermath, schema.aftermath, session_id)
+
+    def latest_estimates(self, session_id: int) -> dict[str, StoredEstimate]:
+        """Each working estimator's newest estimate, fresher than the thinned history."""
+        rows = self.document(session_id, LATEST_ESTIMATES) or []
+        return {row["estimator"]: StoredEstimate(**row) for row in rows}
+
+    def is_local(self, session: Session) -> bool:
+        """Whether its controller would see a command written here."""
+        return self.database.path is not None and session.host == socket.gethostname()
+
+    def send(self, session_id: int, command: Command) -> None:
+        """Leave a command for the session's controller, which polls ten times a second."""
+        session = self.session(session_id)
+        if not session.state.is_live:
+            raise InputError(f"session {session.id} is not running: it is {session.state}.")
+        if not self.is_local(session):
+            raise InputError(
+                f"commands are local only: give this one on {session.host}, with its own database."
+            )
+        with self.database.write() as connection:
+            values = {"session_id": session_id, "kind": command, "unix_s": time.time()}
+            connection.execute(insert(schema.commands).values(values))
+
+    def last_command_id(self) -> int:
+        """The id after which a controller that starts now should look for commands."""
+        return self._rows(select(func.max(schema.commands.c.id)))[0][0] or 0
+
+    def commands_after(self, command_id: int) -> list[tuple[int, int, Command]]:
+        """The id, session and kind of each later command."""
+        table = schema.commands
+        query = select(table).where(table.c.id > command_id).order_by(table.c.id)
+        return [(row.id, row.session_id, Command(row.kind)) for row in self._rows(query)]
+
+    def add_note(self, session_id: int, text: str) -> None:
+        """Add an operator's note, at the session's present test time."""
+        note = Event(self.session(session_id).duration_s, time.time(), Severity.INFO, "note", text)
+        self._refuse_copy(session_id)
+        with self.database.write() as connection:
+            writing.append(connection, session_id, [note])
+
+    def acknowledge(self, session_id: int, numbers: Iterable[int]) -> None:
+        """Mark alarms as seen. They stay in the record."""
+        self._refuse_copy(session_id)
+        events = schema.events
+        chosen = and_(events.c.session_id == session_id, events.c.number.in_(list(numbers)))
+        with self.database.write() as connection:
+            connection.execute(update(events).where(chosen).values(acknowledged=True))
+
+    def _refuse_copy(self, session_id: int) -> None:
+        if self.database.path is None:
+            raise InputError(
+                "the server holds copies, which sync would overwrite: do this on "
+                f"{self.session(session_id).host}, with that PC's database."
+            )
+
+    def _all(
+        self, record: type[_Record], table: Table, session_id: int, *conditions: Any
+    ) -> list[_Record]:
+        query = _select(record, table, session_id).where(*conditions).order_by(*table.primary_key)
+        return [record(*row) for row in self._rows(query)]
+
+    def _rows(self, query: Select[Any]) -> list[Any]:
+        with self.database.read() as connection:
+            return list(connection.execute(query))
+
+
+def _select(record: type[_Record], table: Table, session_id: int) -> Select[Any]:
+    columns = (table.c[name] for name in record._fields)
+    return select(*columns).where(table.c.session_id == session_id)
+
+
+def as_session(row: Any) -> Session:
+    """A row of the sessions table, with the state that it is really in."""
+    values = {field.name: getattr(row, field.name) for field in fields(Session)}
+    values["state"] = State(row.state)
+    if values["state"].is_live and (death := _death(row)):
+        values |= {"state": State.INTERRUPTED, "reason": death}
+    if not values["state"].is_live:
+        values["pid"] = None
+    if row.status:
+        values["status"] = Status(**row.status | {"loops": tuple(map(tuple, row.status["loops"]))})
+    return Session(**values)
+
+
+def _death(row: Any) -> str | None:
+    if row.host == socket.gethostname():
+        alive = ProcessId(row.pid, row.process_start_s).find()
+        return None if alive else "the controller ended without closing the session"
+    if time.time() - row.heartbeat_unix_s > _SILENCE_S:
+        return f"nothing has come from {row.host} for minutes: its run or its sync has stopped"
+    return None

@@ -1,0 +1,132 @@
+"""Samples as arrays: whole, in chunks, or thinned for a plot."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sqlalchemy import Connection, Select, func, select
+
+from rig.store import schema
+from rig.store.records import Sample, StoredEstimate
+
+if TYPE_CHECKING:
+    from rig.store.store import Store
+
+Array = NDArray[np.float64]
+Columns = dict[str, Array]
+
+_CHUNK_ROWS = 20_000
+# A span with fewer overview buckets than this is drawn from its samples.
+_MIN_BUCKETS = 400
+
+
+class Series(NamedTuple):
+    """Points to plot, in time order."""
+
+    time_s: Array
+    values: Array
+
+
+def sample_chunks(
+    store: "Store", session_id: int, names: Sequence[str] = Sample._fields
+) -> Iterator[Columns]:
+    """The named columns of the samples recorded so far, in flat memory. NaN is a missing value."""
+    total = store.session(session_id).samples
+    for start in range(0, total, _CHUNK_ROWS):
+        with store.database.read() as connection:
+            query = _between(session_id, names, start, min(start + _CHUNK_ROWS, total))
+            chunk = _columns(connection, query)
+        yield chunk
+
+
+def traces(
+    store: "Store",
+    session_id: int,
+    start_s: float = -np.inf,
+    end_s: float = np.inf,
+    buckets: int = 400,
+) -> dict[str, Series]:
+    """`current_a`, `voltage_v`, `temperature_c` and `chamber_c` over a span, thinned by `thin`."""
+    overview, size = schema.overview, schema.SAMPLES_PER_BUCKET
+    total = store.session(session_id).samples
+    with store.database.read() as connection:
+
+        def buckets_where(condition: Any) -> int:
+            query = select(func.count()).where(overview.c.session_id == session_id, condition)
+            return connection.scalar(query) or 0
+
+        # The buckets from `first` to before `end` lie wholly inside the span.
+        first = buckets_where(overview.c.first_s < start_s)
+        end = buckets_where(overview.c.last_s <= end_s)
+        if end - first < max(_MIN_BUCKETS, buckets):
+            spans = [(first - 1, end + 1)]
+            inner = select(overview).where(overview.c.session_id.is_(None))
+        else:
+            spans = [(first - 1, first), (end, end + 1)]
+            inner = select(overview).filter_by(session_id=session_id)
+        summary = _columns(connection, inner.where(overview.c.bucket.between(first, end - 1)))
+        names = ("time_s", *schema.TRACED)
+        edges = [
+            _columns(connection, _between(session_id, names, low * size, min(high * size, total)))
+            for low, high in spans
+        ]
+    middle_s = (summary["first_s"] + summary["last_s"]) / 2
+    time_s = np.concatenate([middle_s, middle_s, *(edge["time_s"] for edge in edges)])
+    order = np.argsort(time_s, kind="stable")
+    order = order[(time_s[order] >= start_s) & (time_s[order] <= end_s)]
+    result = {}
+    for name in schema.TRACED:
+        parts = [summary[f"min_{name}"], summary[f"max_{name}"], *(edge[name] for edge in edges)]
+        result[name] = thin(time_s[order], np.concatenate(parts)[order], buckets)
+    return result
+
+
+def estimate_columns(
+    store: "Store", session_id: int, estimator: str, start_s: float = -np.inf, end_s: float = np.inf
+) -> Columns:
+    """The numeric fields of one estimator's stored estimates. `valid` is 0 or 1."""
+    table = schema.estimates
+    names = [name for name in StoredEstimate._fields if name not in ("estimator", "mode")]
+    query = (
+        select(*(table.c[name] for name in names))
+        .filter_by(session_id=session_id, estimator=estimator)
+        .where(table.c.time_s.between(start_s, end_s))
+        .order_by(table.c.seq)
+    )
+    with store.database.read() as connection:
+        return _columns(connection, query)
+
+
+def thin(time_s: Array, values: Array, buckets: int) -> Series:
+    """The finite points that are the lowest or highest of their bucket of time, and both ends."""
+    finite = np.isfinite(values)
+    time_s, values = time_s[finite], values[finite]
+    if len(values) <= 2 * buckets:
+        return Series(time_s, values)
+    edges_s = np.linspace(time_s[0], time_s[-1], buckets, endpoint=False)
+    starts = np.unique(np.searchsorted(time_s, edges_s)).tolist()
+    keep = {0, len(values) - 1}
+    for start, end in zip(starts, [*starts[1:], len(values)], strict=True):
+        bucket = values[start:end]
+        keep |= {start + int(bucket.argmin()), start + int(bucket.argmax())}
+    kept = sorted(keep)
+    return Series(time_s[kept], values[kept])
+
+
+def _between(session_id: int, names: Sequence[str], start: int, end: int) -> Select[Any]:
+    table = schema.samples
+    return (
+        select(*(table.c[name] for name in names))
+        .where(table.c.session_id == session_id, table.c.seq >= start, table.c.seq < end)
+        .order_by(table.c.seq)
+    )
+
+
+def _columns(connection: Connection, query: Select[Any]) -> Columns:
+    with connection.execute(query) as result:
+        names = list(result.keys())
+        # numpy takes the driver's plain tuples many times faster than SQLAlchemy's rows.
+        rows = result.cursor.fetchall()
+    table = np.array(rows, dtype=np.float64).reshape(len(rows), len(names))
+    return dict(zip(names, table.T, strict=True))

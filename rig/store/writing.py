@@ -1,0 +1,144 @@
+"""Adding to a session, inside a transaction that the caller holds."""
+
+import socket
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from sqlalchemy import Connection, Table, func, insert, select, update
+
+from rig.store import schema
+from rig.store.process import ProcessId
+from rig.store.records import (
+    Aftermath,
+    Capacity,
+    Document,
+    Event,
+    Sample,
+    Setup,
+    State,
+    Status,
+    Step,
+    StoredEstimate,
+)
+
+Row = Sample | Step | Event | StoredEstimate | Capacity | Aftermath | Document | Status
+
+SETUP = "setup"
+
+_TABLES: dict[type, Table] = {
+    Step: schema.steps,
+    StoredEstimate: schema.estimates,
+    Capacity: schema.capacities,
+    Aftermath: schema.aftermath,
+    Document: schema.documents,
+}
+
+
+def create_session(
+    connection: Connection, setup: Setup, *, name: str, state: State, **columns: Any
+) -> int:
+    """Add a session and return its id. `columns` are further values of the sessions table."""
+    key = str(uuid.uuid4())
+    values = {
+        "key": key,
+        "run_key": key,
+        "name": name,
+        "state": state,
+        "reason": "",
+        "cell": setup.cell["id"] if setup.cell else "",
+        "channel": "",
+        "bench": "",
+        "host": socket.gethostname(),
+        "simulated": setup.simulation is not None,
+        "samples": 0,
+        "duration_s": 0.0,
+        "heartbeat_unix_s": time.time(),
+        **(controller_columns() if state.is_live else {}),
+        **columns,
+    }
+    added = insert(schema.sessions).values(values).returning(schema.sessions.c.id)
+    session_id: int = connection.execute(added).scalar_one()
+    append(connection, session_id, [Document(SETUP, asdict(setup))])
+    return session_id
+
+
+def controller_columns() -> dict[str, Any]:
+    """The values that name this process as a session's controller."""
+    own = ProcessId.own()
+    return {"host": socket.gethostname(), "pid": own.pid, "process_start_s": own.start_s}
+
+
+def update_session(connection: Connection, session_id: int, **columns: Any) -> None:
+    """Change values of the sessions table."""
+    sessions = schema.sessions
+    connection.execute(update(sessions).where(sessions.c.id == session_id).values(columns))
+
+
+def append(connection: Connection, session_id: int, rows: Iterable[Row]) -> None:
+    """Write rows of any kind. Samples and events are added; others replace a row of their key."""
+    by_type: dict[type, list[Any]] = defaultdict(list)
+    for row in rows:
+        by_type[type(row)].append(row)
+    summary: dict[str, Any] = {}
+    if samples := by_type.pop(Sample, None):
+        _add_samples(connection, session_id, samples)
+        summary |= {"samples": samples[-1].seq + 1, "duration_s": samples[-1].time_s}
+    if statuses := by_type.pop(Status, None):
+        summary["status"] = statuses[-1]._asdict()
+    if events := by_type.pop(Event, None):
+        _add_events(connection, session_id, events)
+    for kind, batch in by_type.items():
+        upsert(connection, _TABLES[kind], [{"session_id": session_id} | r._asdict() for r in batch])
+    if summary:
+        update_session(connection, session_id, **summary)
+
+
+def upsert(connection: Connection, table: Table, rows: Sequence[dict[str, Any]]) -> None:
+    """Insert rows, each replacing any that has its primary key."""
+    statement: Any
+    if connection.dialect.name == "sqlite":
+        statement = insert(table).prefix_with("OR REPLACE")
+    else:
+        from sqlalchemy.dialects import postgresql
+
+        statement = postgresql.insert(table)
+        values = {c.name: statement.excluded[c.name] for c in table.c if not c.primary_key}
+        statement = statement.on_conflict_do_update(constraint=table.primary_key, set_=values)
+    connection.execute(statement, rows)
+
+
+def _add_samples(connection: Connection, session_id: int, samples: list[Sample]) -> None:
+    # The driver takes the tuples as they are: several times faster than a compiled insert.
+    marks = ", ".join(["?" if connection.dialect.name == "sqlite" else "%s"] * len(Sample._fields))
+    connection.exec_driver_sql(
+        f"INSERT INTO samples (session_id, {', '.join(Sample._fields)}) "
+        f"VALUES ({session_id:d}, {marks})",
+        samples,
+    )
+    size = schema.SAMPLES_PER_BUCKET
+    first_seq, end_seq = samples[0].seq // size * size, (samples[-1].seq + 1) // size * size
+    if end_seq > first_seq:
+        extremes = ", ".join(f"min({name}), max({name})" for name in schema.TRACED)
+        connection.exec_driver_sql(
+            f"INSERT INTO overview SELECT session_id, seq / {size}, min(time_s), max(time_s), "
+            f"{extremes} FROM samples WHERE session_id = {session_id:d} "
+            f"AND seq >= {first_seq:d} AND seq < {end_seq:d} GROUP BY 1, 2"
+        )
+
+
+def _add_events(connection: Connection, session_id: int, events: list[Event]) -> None:
+    table = schema.events
+    last = connection.scalar(select(func.max(table.c.number)).filter_by(session_id=session_id))
+    connection.execute(
+        insert(table),
+        [
+            event._asdict()
+            # PostgreSQL cannot hold a NUL, and a garbled reply may.
+            | {"session_id": session_id, "number": n, "message": event.message.replace("\0", "?")}
+            for n, event in enumerate(events, (last or 0) + 1)
+        ],
+    )
