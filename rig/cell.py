@@ -1,27 +1,82 @@
 """What a cell file says."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    Strict,
+    StringConstraints,
+    model_validator,
+)
 
-Positive = Annotated[float, Field(gt=0)]
-NotNegative = Annotated[float, Field(ge=0)]
+
+def _below(limit: float, mistaken: str, unit: str) -> AfterValidator:
+    """Refuse a value so large that it must be in another unit."""
+
+    def check(value: float) -> float:
+        if value > limit:
+            raise ValueError(f"{value:g} looks like {mistaken}; give it in {unit}")
+        return value
+
+    return AfterValidator(check)
+
+
+def _soc_grid(soc: tuple[float, ...]) -> tuple[float, ...]:
+    if not soc:
+        raise ValueError("the list is empty")
+    for value in soc:
+        if not 0 <= value <= 1:
+            raise ValueError(
+                f"{value:g} is outside 0 to 1; give fractions with a decimal point, not percent"
+            )
+    for before, after in pairwise(soc):
+        if after <= before:
+            raise ValueError(f"the values must ascend, but {after:g} follows {before:g}")
+    return soc
+
+
+def _serial_number_as_text(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
+# Strict, or pydantic would take `true` for 1 and "4.2" for 4.2.
+Number = Annotated[float, Strict()]
+Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0)]
+_Volts = Annotated[NotNegative, _below(1000, "millivolts", "volts")]
+_Celsius = Annotated[Number, Field(gt=-273), _below(200, "kelvin", "degrees Celsius")]
+_SocGrid = Annotated[tuple[Number, ...], AfterValidator(_soc_grid)]
 
 
 class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    def _check_lengths(self, soc: Sequence[float], *keys: str) -> None:
+        for key in keys:
+            values = getattr(self, key)
+            if values is not None and len(values) != len(soc):
+                raise ValueError(
+                    f"{key} has {len(values)} values and soc has {len(soc)}; "
+                    "give one for each SOC, with decimal points and not commas"
+                )
+
 
 class Limits(_Table):
     """The cell's safe operating area. Currents are magnitudes."""
 
-    min_voltage_v: NotNegative
-    max_voltage_v: Positive
+    min_voltage_v: _Volts
+    max_voltage_v: _Volts
     max_charge_current_a: NotNegative
     max_discharge_current_a: NotNegative
-    min_temperature_c: float
-    max_temperature_c: float
-    trip_margin_v: Annotated[float, Field(gt=0, le=0.5)] = 0.05
+    min_temperature_c: _Celsius
+    max_temperature_c: _Celsius
+    trip_margin_v: Annotated[Number, Field(gt=0, le=0.5)] = 0.05
     max_temperature_rise_c_per_min: Positive = 10.0
 
     @model_validator(mode="after")
@@ -36,36 +91,87 @@ class Limits(_Table):
 class Ocv(_Table):
     """Open-circuit voltage: a table against `soc`, or a polynomial in it."""
 
-    soc: tuple[float, ...] | None = None
-    voltage_v: tuple[float, ...] | None = None
-    charge_v: tuple[float, ...] | None = None
-    discharge_v: tuple[float, ...] | None = None
-    polynomial: tuple[float, ...] | None = None
+    soc: _SocGrid | None = None
+    voltage_v: tuple[_Volts, ...] | None = None
+    charge_v: tuple[_Volts, ...] | None = None
+    discharge_v: tuple[_Volts, ...] | None = None
+    polynomial: tuple[Number, ...] | None = None
     """Coefficients k0, k1, ... of ascending powers of SOC."""
+
+    @model_validator(mode="after")
+    def _one_rising_curve(self) -> Self:
+        if self.polynomial is not None:
+            if self.model_dump(exclude_none=True).keys() != {"polynomial"}:
+                raise ValueError("give either polynomial, or soc and voltage_v, not both")
+            empty_v, full_v = sum(self.polynomial[:1]), sum(self.polynomial)
+            if not 0 <= empty_v < full_v <= 1000:
+                raise ValueError(
+                    f"polynomial gives {empty_v:g} V at SOC 0 and {full_v:g} V at SOC 1; "
+                    "list the constant term first, for SOC from 0 to 1"
+                )
+            return self
+        if self.soc is None or self.voltage_v is None:
+            raise ValueError("give both soc and voltage_v, or else polynomial")
+        if len(self.soc) < 2:
+            raise ValueError("soc and voltage_v need at least two points")
+        if (self.charge_v is None) != (self.discharge_v is None):
+            raise ValueError("give both charge_v and discharge_v, or neither")
+        self._check_lengths(self.soc, "voltage_v", "charge_v", "discharge_v")
+        for soc, (before, after) in zip(self.soc[1:], pairwise(self.voltage_v), strict=True):
+            if after < before:
+                raise ValueError(
+                    f"voltage_v must not fall as SOC rises, but goes from {before:g} to "
+                    f"{after:g} V at SOC {soc:g}"
+                )
+        return self
 
 
 class Model(_Table):
     """An equivalent circuit against `soc`, which makes the simulator a twin of the cell."""
 
-    soc: tuple[float, ...]
+    soc: _SocGrid
     r0_ohm: tuple[Positive, ...]
     r1_ohm: tuple[Positive, ...]
     c1_f: tuple[Positive, ...]
     r2_ohm: tuple[Positive, ...] | None = None
     c2_f: tuple[Positive, ...] | None = None
-    ocv_correction_v: tuple[float, ...] | None = None
+    ocv_correction_v: tuple[Number, ...] | None = None
     """Added to the `voltage_v` curve of `[ocv]`."""
-    temperature_c: float = 25.0
+    temperature_c: _Celsius = 25.0
     """The temperature at which the values hold."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.r2_ohm is None) != (self.c2_f is None):
+            raise ValueError("give both r2_ohm and c2_f, or neither")
+        self._check_lengths(
+            self.soc, "r0_ohm", "r1_ohm", "c1_f", "r2_ohm", "c2_f", "ocv_correction_v"
+        )
+        return self
 
 
 class Cell(_Table):
     """One cell. `limits` is needed to run a test; analysis does without it."""
 
-    id: str
-    capacity_ah: Positive
+    id: Annotated[
+        str,
+        StringConstraints(strip_whitespace=True, min_length=1, max_length=200),
+        BeforeValidator(_serial_number_as_text),
+    ]
+    capacity_ah: Annotated[Positive, _below(1000, "mAh", "Ah")]
     limits: Limits | None = None
     ocv: Ocv | None = None
     model: Model | None = None
     estimators: dict[str, dict[str, bool | int | float | str]] = {}
     """Settings by estimator name, as `tune` keeps them."""
+
+    @model_validator(mode="after")
+    def _currents_in_amperes(self) -> Self:
+        for key in ("max_charge_current_a", "max_discharge_current_a") if self.limits else ():
+            limit_a = getattr(self.limits, key)
+            if limit_a > max(20, 200 * self.capacity_ah):
+                raise ValueError(
+                    f"{key} is {limit_a / self.capacity_ah:.0f} times the capacity, "
+                    "which looks like milliamperes; give it in amperes"
+                )
+        return self

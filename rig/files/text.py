@@ -1,0 +1,121 @@
+"""The one place where a user's bytes become text."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from pathlib import Path
+from typing import BinaryIO, TextIO
+
+from rig.errors import InputError
+
+MAX_DOCUMENT_BYTES = 4 * 2**20
+"""The limit for a file that is read whole: a plan, a bench or a cell."""
+
+_SAMPLE_BYTES = 2**16
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CHINESE_FOR_VOLTAGE = "电压".encode("gb18030")
+_BINARY_FORMATS = (
+    (b"\xd0\xcf\x11\xe0", "an old Excel workbook (.xls). Save it as .xlsx or CSV"),
+    (b"BIO-LOGIC MODULAR", "BioLogic's binary .mpr. Export it as text from EC-Lab or BT-Lab"),
+    (b"NEWARE", "Neware's binary .nda. Export it as CSV or xlsx from BTSDA"),
+    (b"\x00\x01\x00\x00Standard", "an Arbin .res database. Export it as CSV or xlsx"),
+    (b"MATLAB ", "a MATLAB file. Save its columns as CSV"),
+    (b"SQLite format 3", "a database. To read its sessions, name it with --db"),
+    (b"PK\x03\x04", "a zip archive or an office document. Save it as plain text"),
+    (b"{\\rtf", "rich text. Save it as plain text"),
+    (b"%PDF", "a PDF. Save its content as plain text"),
+)
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# Cyclers mix UTF-8 and a code page in one file, so the choice is made byte by byte.
+codecs.register_error("cellrig-cp1252", _as_windows_1252)
+
+
+def read_text(path: Path) -> str:
+    """The whole of a small text file, with `\\n` for every kind of line end."""
+    with open_bytes(path) as raw:
+        text = decode(raw, path).read(MAX_DOCUMENT_BYTES + 1)
+    if len(text) > MAX_DOCUMENT_BYTES:
+        raise InputError(
+            f"{path} is larger than {MAX_DOCUMENT_BYTES >> 20} MiB, the limit for a plan, "
+            "bench or cell file. Is it the file that you meant?"
+        )
+    return clean(text)
+
+
+def clean(text: str) -> str:
+    """Drop what editors and loggers leave behind: NUL, Ctrl-Z and byte-order marks."""
+    return text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[BinaryIO]:
+    """Open a user's file. A failure to open or to read it becomes an `InputError`."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file in it.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a pipe or a device. Save its content to a file first.")
+    try:
+        with path.open("rb") as raw:
+            yield raw
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path} does not exist.{_similar_file(path)}") from None
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {path}: {cause}.") from error
+
+
+def decode(raw: BinaryIO, path: Path) -> TextIO:
+    """Stream `raw` as text: UTF-8, -16 or -32, or a Windows code page, gzipped or not."""
+    stream: BinaryIO | gzip.GzipFile = raw
+    if _peek(raw).startswith(b"\x1f\x8b"):
+        stream = gzip.GzipFile(fileobj=raw)
+    encoding = _encoding(_peek(stream), path)
+    errors = "cellrig-cp1252" if encoding == "utf-8-sig" else "replace"
+    return io.TextIOWrapper(stream, encoding, errors)
+
+
+def _peek(stream: BinaryIO | gzip.GzipFile) -> bytes:
+    stream.seek(0)
+    sample = stream.read(_SAMPLE_BYTES)
+    stream.seek(0)
+    return sample
+
+
+def _encoding(sample: bytes, path: Path) -> str:
+    for mark, encoding in _MARKS:
+        if sample.startswith(mark):
+            return encoding
+    for magic, what in _BINARY_FORMATS:
+        if sample.startswith(magic) and (magic != b"NEWARE" or b"\0" in sample[:64]):
+            raise InputError(f"{path} is {what}.")
+    # Without a mark, UTF-16 shows as a NUL in every other byte.
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if sum(map(sample.count, range(1, 9))) > max(2, len(sample) / 100):
+        raise InputError(f"{path} is not a text file. Export or save it as text.")
+    return "gb18030" if _CHINESE_FOR_VOLTAGE in sample else "utf-8-sig"
+
+
+def _similar_file(path: Path) -> str:
+    try:
+        names = {other.name.lower(): other.name for other in path.parent.iterdir()}
+    except OSError:
+        return ""
+    close = get_close_matches(path.name.lower(), names, n=1, cutoff=0.75)
+    return f" Did you mean {path.with_name(names[close[0]])}?" if close else ""
