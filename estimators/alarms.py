@@ -1,0 +1,174 @@
+"""Alarms that follow from an estimator's output."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from estimators.saving import Saveable
+from estimators.values import Estimate, Sample
+
+ALARM_CODES = ("windup", "residual-jump", "r0-rise")
+
+_WOUND_UP = 1e6
+_UNWOUND = 2e5
+
+_JUMP_FLOOR_V = 0.03
+_JUMP_RATIO = 8.0
+_JUMP_CLEARS_AFTER_S = 60.0
+
+_SUDDEN_RISE = 0.5
+_SETTLING_S = 120.0
+_FOLLOWING_S = 600.0
+_STALE_AFTER_S = 900.0
+_RISE_LASTS_S = 20.0
+
+
+class Finding(NamedTuple):
+    """A condition that has just begun (`active`) or ended."""
+
+    code: str
+    message: str
+    active: bool
+
+    @property
+    def is_alarm(self) -> bool:
+        """False for `voltage-lag`, a remark on something that was corrected."""
+        return self.code in ALARM_CODES
+
+
+class _ResidualWatch(Saveable):
+    """Looks for an error far beyond the recent ones, which no change of current accounts for."""
+
+    def __init__(self) -> None:
+        self.active = False
+        self.error_v = 0.0
+        self._last: tuple[float, float, float, bool] | None = None
+        self._calm_samples = 0
+        self._clears_at_s = 0.0
+
+    def changed(self, sample: Sample, estimate: Estimate) -> bool:
+        time_s, current_a, voltage_v = sample
+        last, predicted_v = self._last, estimate.predicted_v
+        if predicted_v is None or not abs(voltage_v) < 1e6:
+            self._last, self._calm_samples = None, 0
+            return False
+        self._last = (current_a, voltage_v, estimate.residual_rms_v or 0.0, estimate.valid)
+        if last is None:
+            return False
+        last_a, last_v, usual_v, was_valid = last
+        steady = abs(current_a - last_a) <= 0.05 * abs(current_a)
+        self._calm_samples = self._calm_samples + 1 if steady else 0
+        error_v = voltage_v - predicted_v
+        if (
+            abs(error_v) > _JUMP_FLOOR_V
+            and (was_valid or self._calm_samples > 10)
+            and abs(error_v) > _JUMP_FLOOR_V + _JUMP_RATIO * usual_v + abs(predicted_v - last_v)
+        ):
+            self._clears_at_s = time_s + _JUMP_CLEARS_AFTER_S
+            self.error_v = error_v
+            was_active, self.active = self.active, True
+            return not was_active
+        if self.active and time_s > self._clears_at_s:
+            self.active = False
+            return True
+        return False
+
+
+class _ResistanceWatch(Saveable):
+    """Compares R0 with a reference: its first settled value, or one that follows it slowly."""
+
+    def __init__(self, rise: float | None) -> None:
+        self.active = False
+        self.reference_ohm = 0.0
+        self._follows = rise is None
+        self._rise = _SUDDEN_RISE if rise is None else rise
+        self._time_s = 0.0
+        self._watched_s = 0.0
+        self._beyond_s = 0.0
+
+    def changed(self, time_s: float, r0_ohm: float) -> bool:
+        step_s, self._time_s = time_s - self._time_s, time_s
+        if self._follows and step_s > _STALE_AFTER_S and not self.active:
+            self._watched_s = 0.0
+        step_s = min(max(step_s, 0.0), 10.0)
+        self._watched_s += step_s
+        if self._watched_s <= _SETTLING_S:
+            self.reference_ohm = r0_ohm
+            return False
+        rise = r0_ohm / self.reference_ohm - 1.0
+        beyond = rise < 0.5 * self._rise if self.active else rise > self._rise
+        self._beyond_s = self._beyond_s + step_s if beyond else 0.0
+        if self._follows and not self.active:
+            self.reference_ohm += step_s / _FOLLOWING_S * (r0_ohm - self.reference_ohm)
+        if self._beyond_s < _RISE_LASTS_S:
+            return False
+        self.active, self._beyond_s = not self.active, 0.0
+        return True
+
+
+class EstimateAlarms(Saveable):
+    """Watches one estimator, and reports each condition when it begins and when it ends.
+
+    `r0_rise` is the fraction by which R0 may rise over its first settled value. Without it, only a
+    sudden rise counts, since R0 also rises in a healthy cell that cools or empties.
+    """
+
+    def __init__(self, name: str, r0_rise: float | None = None) -> None:
+        self._name = name
+        self._wound_up = False
+        self._lagging = False
+        self._residual = _ResidualWatch()
+        self._resistance = _ResistanceWatch(r0_rise)
+
+    def update(self, sample: Sample, estimate: Estimate) -> Sequence[Finding]:
+        """What changed with this sample: nearly always nothing."""
+        findings = []
+        norm = estimate.covariance_norm or 0.0
+        if norm < _UNWOUND if self._wound_up else norm > _WOUND_UP and not estimate.valid:
+            self._wound_up = not self._wound_up
+            findings.append(self._windup(norm))
+        if self._residual.changed(sample, estimate):
+            findings.append(self._residual_jump())
+        r0_ohm = estimate.r0_ohm
+        if estimate.valid and r0_ohm and self._resistance.changed(sample.time_s, r0_ohm):
+            findings.append(self._r0_rise(r0_ohm))
+        if self._lagging != (estimate.lag_s > 0.0):
+            self._lagging = not self._lagging
+            findings.append(self._voltage_lag(estimate.lag_s))
+        return findings
+
+    def _windup(self, norm: float) -> Finding:
+        message = (
+            f"covariance wound up to {norm:.1e} for want of a varying current; "
+            "its values mean nothing until the load varies"
+            if self._wound_up
+            else "covariance is back to normal"
+        )
+        return Finding("windup", f"{self._name}: {message}", self._wound_up)
+
+    def _residual_jump(self) -> Finding:
+        watch = self._residual
+        message = (
+            f"the voltage jumped {1e3 * watch.error_v:+.0f} mV from its prediction; "
+            "check the sense leads and the cell"
+            if watch.active
+            else "the voltage follows its prediction again"
+        )
+        return Finding("residual-jump", f"{self._name}: {message}", watch.active)
+
+    def _r0_rise(self, r0_ohm: float) -> Finding:
+        watch = self._resistance
+        message = (
+            f"R0 rose from {1e3 * watch.reference_ohm:.4g} to {1e3 * r0_ohm:.4g} mΩ; "
+            "check for a loose contact or a failing cell"
+            if watch.active
+            else f"R0 is back at {1e3 * r0_ohm:.4g} mΩ"
+        )
+        return Finding("r0-rise", f"{self._name}: {message}", watch.active)
+
+    def _voltage_lag(self, lag_s: float) -> Finding:
+        message = (
+            f"the voltage lags the current by about {lag_s:.2g} s; the estimates allow for it"
+            if self._lagging
+            else "the voltage no longer lags the current"
+        )
+        return Finding("voltage-lag", f"{self._name}: {message}", self._lagging)

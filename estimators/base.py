@@ -1,0 +1,97 @@
+"""What all estimators do with a sample, around their own mathematics."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from estimators.circuit import Circuit
+from estimators.intake import MAX_CURRENT_A, MAX_VOLTAGE_V, Intake
+from estimators.saving import Saveable
+from estimators.settings import Settings
+from estimators.values import CellInfo, Estimate, Sample
+
+_RESIDUAL_MEMORY_S = 50.0
+"""An exponential memory whose samples are as old, on average, as those of a 100 s window."""
+_MAX_TIME_S = 1e12
+
+
+class Estimator(Saveable, ABC):
+    """Samples in, estimates out. No sample, however wrong, makes it raise."""
+
+    settings_model: ClassVar[type[Settings]]
+    needs_ocv: ClassVar[bool] = False
+
+    def __init__(self, cell: CellInfo, settings: Settings) -> None:
+        self.settings = settings
+        self._intake = Intake(cell.capacity_ah)
+        self._mean_square_v2 = 0.0
+
+    def update(self, sample: Sample) -> Estimate:
+        """Predict the sample's voltage, then learn from it."""
+        time_s, current_a, voltage_v = sample
+        intake = self._intake
+        step_s = time_s - intake.time_s
+        if not (0.0 <= step_s <= intake.gap_s and abs(current_a) < MAX_CURRENT_A):
+            return self._break_off(time_s, current_a, voltage_v)
+        held_a = current_a + intake.lag * (intake.current_a - current_a)
+        predicted_v = self._predict(step_s, held_a)
+        if not intake.accept(time_s, current_a, voltage_v):
+            return self._estimate(predicted_v, False)
+        error_v = voltage_v - predicted_v
+        self._correct(step_s, held_a, voltage_v, error_v)
+        weight = step_s / (_RESIDUAL_MEMORY_S + 5.0 * step_s)
+        self._mean_square_v2 += weight * (error_v * error_v - self._mean_square_v2)
+        return self._estimate(predicted_v, time_s <= intake.excited_until_s)
+
+    def freeze(self) -> Circuit | None:
+        """The model as it stands, to be run on current alone. None if there is none yet."""
+        circuit = self._circuit() if self._intake.gap_s > 0.0 else None
+        if circuit is not None:
+            circuit.lag, circuit.current_a = self._intake.lag, self._intake.current_a
+        return circuit
+
+    def _break_off(self, time_s: float, current_a: float, voltage_v: float) -> Estimate:
+        """Handle a sample that is unreadable, the first, after a gap, or earlier than the last."""
+        intake = self._intake
+        started = intake.gap_s > 0.0
+        if (
+            abs(time_s) < _MAX_TIME_S
+            and abs(current_a) < MAX_CURRENT_A
+            and abs(voltage_v) < MAX_VOLTAGE_V
+        ):
+            gap_s = max(time_s - intake.time_s, 0.0)
+            intake.restart(time_s, current_a, voltage_v)
+            if started:
+                self._bridge(gap_s, current_a, voltage_v)
+            else:
+                self._start(current_a, voltage_v)
+        elif not started:
+            return Estimate()
+        return self._estimate(None, False)
+
+    def _residual_rms_v(self) -> float:
+        return math.sqrt(self._mean_square_v2)
+
+    @abstractmethod
+    def _start(self, current_a: float, voltage_v: float) -> None:
+        """Take the first sample."""
+
+    @abstractmethod
+    def _bridge(self, gap_s: float, current_a: float, voltage_v: float) -> None:
+        """Take the first sample after a gap, in which the current is unknown."""
+
+    @abstractmethod
+    def _predict(self, step_s: float, current_a: float) -> float:
+        """The voltage after this step. The sample may yet be refused, so nothing moves on."""
+
+    @abstractmethod
+    def _correct(self, step_s: float, current_a: float, voltage_v: float, error_v: float) -> None:
+        """Move on by the step that was just predicted, and learn from the error."""
+
+    @abstractmethod
+    def _estimate(self, predicted_v: float | None, excited: bool) -> Estimate:
+        """The present values."""
+
+    @abstractmethod
+    def _circuit(self) -> Circuit | None:
+        """The present values and state, as a circuit."""
