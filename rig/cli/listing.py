@@ -1,5 +1,207 @@
 """Commands that describe recorded sessions."""
 
+import shutil
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
 import typer
 
+from rig.cli.common import Db, Json, SessionArgument, print_json, print_table, progress_bar, say
+from rig.errors import InputError
+from rig.text import duration
+
+if TYPE_CHECKING:
+    from rig.analysis.summary.account import Account
+    from rig.analysis.summary.tables import Table
+    from rig.store import Session, Store
+
 commands = typer.Typer()
+
+_SHOW_ROWS = 24
+_SUMMARY_ROWS = 10
+_NARROWEST_COLUMN = 12
+
+
+@commands.command()
+def sessions(db: Db = None, json: Json = False) -> None:
+    """List the recorded sessions, oldest first."""
+    from rig.analysis.summary.account import session_fields
+    from rig.store import NoDatabaseError, Store
+
+    try:
+        with Store(db) as store:
+            found, where = store.sessions(), f"{store.database.name} has no sessions yet."
+    except NoDatabaseError as error:
+        found, where = [], str(error)[:1].upper() + str(error)[1:]
+    if json:
+        print_json([session_fields(session) for session in found])
+    elif found:
+        _print(_session_table(found), shrink=("Name", "Cell"))
+    else:
+        say(f"{where}\n`cellrig demo`, `cellrig run` and `cellrig import` each make one.")
+
+
+@commands.command()
+def show(
+    session: SessionArgument,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Every row, column and event, however long and wide.")
+    ] = False,
+    cycle: Annotated[
+        int | None, typer.Option(metavar="N", help="Only this cycle, with all its steps.")
+    ] = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Describe a session: its steps, cycles, estimates and alarms."""
+    from rig.analysis.summary.account import Account
+    from rig.store import Store
+
+    with Store(db) as store, progress_bar("Reading") as progress:
+        account = Account.read(store, store.session(session).id, progress)
+    if cycle is not None:
+        account = _only_cycle(account, cycle)
+    if json:
+        print_json(account.document())
+    else:
+        _print_details(account, everything, all_steps=cycle is not None)
+
+
+def session_document(store: "Store", session_id: int) -> dict[str, Any]:
+    """What `show --json` prints."""
+    from rig.analysis.summary.account import Account
+
+    return Account.read(store, session_id).document()
+
+
+def print_summary(store: "Store", session_id: int) -> None:
+    """A screenful on a session that has just ended."""
+    from rig.analysis.summary import tables
+    from rig.analysis.summary.account import Account
+
+    account = Account.read(store, session_id)
+    _print_facts(account)
+    steps = tables.step_table(account.summary.steps)
+    steps = steps.without("Cycle", "Pulse", "CE", "EE", "Ended")
+    _section("Steps", steps, _SUMMARY_ROWS, shrink=("What",))
+    _print_estimates(account)
+    _print_events("Alarms", tables.event_table(account.alarms), _SUMMARY_ROWS)
+    say(f"\nMore: `cellrig show {session_id}`, or `cellrig report {session_id} -o report.html`.")
+
+
+def _only_cycle(account: "Account", number: int) -> "Account":
+    from dataclasses import replace
+
+    summary = account.summary
+    cycles = [cycle for cycle in summary.cycles if cycle.number == number]
+    if not cycles:
+        numbers = [cycle.number for cycle in summary.cycles]
+        known = f"its cycles are {min(numbers)} to {max(numbers)}" if numbers else "it is empty"
+        raise InputError(f"session {account.session.id} has no cycle {number}: {known}.")
+    steps = [step for step in summary.steps if step.step.cycle == number]
+    return replace(account, summary=replace(summary, steps=steps, cycles=cycles))
+
+
+def _print_details(account: "Account", everything: bool, all_steps: bool) -> None:
+    from rig.analysis.summary import tables
+
+    limit = None if everything else _SHOW_ROWS
+    _print_facts(account)
+    steps = tables.step_table(account.summary.steps)
+    if everything:
+        _section("Steps", steps, limit)
+    else:
+        steps = steps.without("CE", "EE", "Ended")
+        _section("Steps", steps, None if all_steps else limit, shrink=("What",))
+    _section("Cycles", tables.cycle_table(account.summary.cycles), limit)
+    if account.summary.cycles:
+        _wrap("", tables.LEGEND)
+    if len(account.capacities) > 1:
+        _section("Full discharges", tables.capacity_table(account.capacities), limit)
+    _print_estimates(account)
+    _print_events("Alarms", tables.event_table(account.alarms), limit)
+    if others := [event for event in account.events if not event.is_alarm]:
+        _print_events("Notes and events", tables.event_table(others), limit)
+
+
+def _session_table(found: Sequence["Session"]) -> "Table":
+    from rig.analysis.summary.tables import Table, local_time
+
+    headers = [">ID", "State", "Name", "Cell", "Ch", "Host", "Started", ">Test time"]
+    rows = [
+        [
+            str(session.id),
+            session.state + " (sim)" * session.simulated,
+            session.name,
+            session.cell,
+            session.channel,
+            session.host,
+            local_time(session.started_unix_s),
+            duration(session.duration_s),
+        ]
+        for session in found
+    ]
+    table = Table(headers, rows)
+    return table if len({session.host for session in found}) > 1 else table.without("Host")
+
+
+def _print_facts(account: "Account") -> None:
+    say(f"Session {account.session.id}: {account.session.name}")
+    facts = account.facts()
+    width = max(len(label) for label, _ in facts)
+    for label, text in facts:
+        _wrap(f"  {label:{width}}  ", text)
+
+
+def _print_estimates(account: "Account") -> None:
+    from rig.analysis.summary.tables import estimate_table
+
+    table = estimate_table(account.latest_estimates, account.last_valid_estimates)
+    _section("Latest valid estimates", table, None)
+
+
+def _print_events(title: str, table: "Table", limit: int | None) -> None:
+    say(f"\n{title}" + ": none" * (not table.rows))
+    rows = _elide(table.rows, limit)
+    time_width, kind_width = (max((len(row[i]) for row in rows), default=0) for i in (0, 1))
+    for time, kind, message in rows:
+        _wrap(f"{time:>{time_width}}  {kind:{kind_width}}  ", message)
+
+
+def _section(title: str, table: "Table", limit: int | None, shrink: Sequence[str] = ()) -> None:
+    if table.rows:
+        rows = _elide(table.rows, limit)
+        shortened = f" ({limit} of {len(table.rows):,})" * (len(rows) != len(table.rows))
+        say(f"\n{title}{shortened}")
+        _print(table._replace(rows=rows), shrink)
+
+
+def _elide(rows: list[list[str]], limit: int | None) -> list[list[str]]:
+    if limit is None or len(rows) <= limit + 1:
+        return rows
+    return [*rows[: limit // 2], ["..."] + [""] * (len(rows[0]) - 1), *rows[-(limit // 2) :]]
+
+
+def _print(table: "Table", shrink: Sequence[str]) -> None:
+    """Print a table, cutting the columns named in `shrink` until it fits the terminal."""
+    rows = [[" ".join(cell.split()) for cell in row] for row in table.rows]
+    names = [header.removeprefix(">") for header in table.headers]
+    widths = [max(map(len, column)) for column in zip(names, *rows, strict=True)]
+    for _ in range(sum(widths) + 2 * (len(widths) - 1) - _columns() if shrink else 0):
+        widest = max(map(names.index, shrink), key=widths.__getitem__)
+        widths[widest] -= widths[widest] > _NARROWEST_COLUMN
+    print_table(table.headers, [list(map(_cut, row, widths)) for row in rows])
+
+
+def _cut(text: str, width: int) -> str:
+    return text if len(text) <= width else f"{text[: width - 1]}…"
+
+
+def _wrap(label: str, text: str) -> None:
+    lines = textwrap.wrap(text, max(20, _columns() - len(label)), break_long_words=False)
+    say((label + f"\n{' ' * len(label)}".join(lines)).rstrip())
+
+
+def _columns() -> int:
+    return shutil.get_terminal_size().columns

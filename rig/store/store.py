@@ -35,7 +35,7 @@ _SILENCE_S = 120.0
 _COUNTERS = ("charge_ah", "discharge_ah", "charge_wh", "discharge_wh")
 _MAX_ID = 2**31 - 1
 
-_Record = TypeVar("_Record", Sample, Step, Event, Capacity, Aftermath)
+_Record = TypeVar("_Record", Sample, Step, Event, Capacity, Aftermath, StoredEstimate)
 
 
 class Store:
@@ -144,6 +144,17 @@ class Store:
         """Each working estimator's newest estimate, fresher than the thinned history."""
         rows = self.document(session_id, LATEST_ESTIMATES) or []
         return {row["estimator"]: StoredEstimate(**row) for row in rows}
+
+    def last_valid_estimates(self, session_id: int) -> dict[str, StoredEstimate]:
+        """Each working estimator's newest valid estimate, if it has had one."""
+        table = schema.estimates
+        query = _select(StoredEstimate, table, session_id).where(table.c.valid)
+        query = query.order_by(table.c.seq.desc()).limit(1)
+        return {
+            name: StoredEstimate(*row)
+            for name, latest in self.latest_estimates(session_id).items()
+            for row in ([latest] if latest.valid else self._rows(query.filter_by(estimator=name)))
+        }
 
     def is_local(self, session: Session) -> bool:
         """Whether its controller would see a command written here."""

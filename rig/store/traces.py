@@ -29,10 +29,13 @@ class Series(NamedTuple):
 
 
 def sample_chunks(
-    store: "Store", session_id: int, names: Sequence[str] = Sample._fields
+    store: "Store",
+    session_id: int,
+    names: Sequence[str] = Sample._fields,
+    end_seq: int | None = None,
 ) -> Iterator[Columns]:
     """The named columns of the samples recorded so far, in flat memory. NaN is a missing value."""
-    total = store.session(session_id).samples
+    total = store.session(session_id).samples if end_seq is None else end_seq
     for start in range(0, total, _CHUNK_ROWS):
         with store.database.read() as connection:
             query = _between(session_id, names, start, min(start + _CHUNK_ROWS, total))

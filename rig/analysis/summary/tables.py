@@ -1,0 +1,235 @@
+"""A session's figures as text, the same in the terminal and in a report."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from rig.analysis.summary.pulses import Pulse
+from rig.analysis.summary.totals import CycleSummary, Span, StepSummary, Timing
+from rig.store import Capacity, Event, StoredEstimate
+from rig.text import duration
+
+MISSING = "-"
+LEGEND = (
+    "CE and EE: coulombic and energy efficiency, given only where a charge or discharge ended "
+    "where the one before it had. Pulse: resistance 10 s into a steady current out of a rest."
+)
+
+
+class Table(NamedTuple):
+    """Plain text, never markup. A header that starts with '>' is of a right-aligned column."""
+
+    headers: list[str]
+    rows: list[list[str]]
+
+    def without(self, *headers: str) -> "Table":
+        """The table less the columns whose headers start so."""
+        kept = [
+            i for i, name in enumerate(self.headers) if not name.lstrip(">").startswith(headers)
+        ]
+        return Table([self.headers[i] for i in kept], [[row[i] for i in kept] for row in self.rows])
+
+
+class Unit(NamedTuple):
+    """A unit and a number of decimals that suit a column, for a coin cell as for a 100 Ah one."""
+
+    name: str
+    factor: float
+    decimals: int
+
+    @classmethod
+    def fitting(cls, name: str, values: Iterable[float | None], milli_below: float = 0.1) -> "Unit":
+        """The unit, or its thousandth, in which the largest value has four digits."""
+        largest = max((abs(value) for value in values if value), default=1.0)
+        name, factor = (f"m{name}", 1e3) if largest < milli_below else (name, 1.0)
+        return cls(name, factor, min(3, max(0, 3 - math.floor(math.log10(largest * factor)))))
+
+    def number(self, value: float | None, sign: str = "") -> str:
+        """The value in this unit, without the unit's name."""
+        return number(None if value is None else value * self.factor, self.decimals, sign)
+
+
+def number(value: float | None, decimals: int, sign: str = "") -> str:
+    """A value or a dash. Zero has no sign."""
+    if value is None or not math.isfinite(value):
+        return MISSING
+    return f"{value:{sign if round(value, decimals) else ''}z.{decimals}f}"
+
+
+def amount(value: float, name: str, milli_below: float = 0.1) -> str:
+    """One value, with the unit that suits it."""
+    unit = Unit.fitting(name, [value], milli_below)
+    return f"{unit.number(value)} {unit.name}"
+
+
+def count(how_many: int, noun: str) -> str:
+    """`1 step`, `1,200 steps`."""
+    return f"{how_many:,} {noun}{'s' * (how_many != 1)}"
+
+
+def local_time(unix_s: float | None) -> str:
+    """A wall time to the minute, in this PC's time zone."""
+    if unix_s is None:
+        return MISSING
+    return f"{datetime.fromtimestamp(unix_s, UTC).astimezone():%Y-%m-%d %H:%M}"
+
+
+def step_table(steps: Sequence[StepSummary]) -> Table:
+    """A row for each step. Ah and Wh are net, and positive into the cell."""
+    net_ah = [step.span.charge_ah - step.span.discharge_ah for step in steps]
+    net_wh = [step.span.charge_wh - step.span.discharge_wh for step in steps]
+    ah, wh = Unit.fitting("Ah", net_ah), Unit.fitting("Wh", net_wh)
+    ohm = _pulse_unit(steps)
+    headers = [">Step", ">Cycle", "What", ">Time", f">{ah.name}", f">{wh.name}", ">End V"]
+    headers += [f">Pulse {ohm.name}", ">Max °C", ">CE %", ">EE %", "Ended by"]
+    rows = [
+        [
+            str(step.step.number),
+            str(step.step.cycle),
+            step.step.text,
+            duration(step.span.duration_s),
+            ah.number(step_ah, "+"),
+            wh.number(step_wh, "+"),
+            number(step.span.end_voltage_v, 3),
+            _pulse(step.pulse, ohm),
+            number(step.span.peak_temperature_c, 1),
+            *_efficiencies(step),
+            step.step.ended_by or MISSING,
+        ]
+        for step, step_ah, step_wh in zip(steps, net_ah, net_wh, strict=True)
+    ]
+    return Table(headers, rows)
+
+
+def cycle_table(cycles: Sequence[CycleSummary]) -> Table:
+    """A row for each cycle."""
+    spans = [cycle.span for cycle in cycles]
+    ah = Unit.fitting("Ah", (max(span.charge_ah, span.discharge_ah) for span in spans))
+    wh = Unit.fitting("Wh", (max(span.charge_wh, span.discharge_wh) for span in spans))
+    ohm = _pulse_unit(cycles)
+    headers = [">Cycle", ">Time", *(f">{u.name} {way}" for u in (ah, wh) for way in ("in", "out"))]
+    headers += [">CE %", ">EE %", f">Pulse {ohm.name}", ">Max °C"]
+    rows = [
+        [
+            str(cycle.number),
+            duration(span.duration_s),
+            *map(ah.number, (span.charge_ah, span.discharge_ah)),
+            *map(wh.number, (span.charge_wh, span.discharge_wh)),
+            *_efficiencies(cycle),
+            _pulse(cycle.pulse, ohm),
+            number(span.peak_temperature_c, 1),
+        ]
+        for cycle, span in zip(cycles, spans, strict=True)
+    ]
+    return Table(headers, rows)
+
+
+def estimate_table(
+    latest: Mapping[str, StoredEstimate], last_valid: Mapping[str, StoredEstimate]
+) -> Table:
+    """Each estimator's newest valid values, and their age if it has had none since."""
+    shown = {name: now if now.valid else last_valid.get(name) for name, now in latest.items()}
+    resistances = (r for e in shown.values() if e for r in (e.r0_ohm, e.r1_ohm))
+    ohm = Unit.fitting("Ω", resistances, milli_below=1.0)
+    farad = Unit.fitting("F", (e.c1_f for e in shown.values() if e))
+    headers = ["Estimator", f">R0 {ohm.name}", f">R1 {ohm.name}", f">C1 {farad.name}", ">OCV V"]
+    rows = []
+    for name, estimate in shown.items():
+        if estimate is None:
+            rows.append([name, *[MISSING] * 5, "never"])
+            continue
+        soc = number(None if estimate.soc is None else 100 * estimate.soc, 1)
+        if estimate.soc is not None and estimate.soc_sd is not None:
+            soc += f" ±{100 * estimate.soc_sd:.1f}"
+        values = [*map(ohm.number, (estimate.r0_ohm, estimate.r1_ohm)), farad.number(estimate.c1_f)]
+        valid = "yes" if latest[name].valid else f"until {duration(estimate.time_s)}"
+        rows.append([name, *values, number(estimate.ocv_v, 3), soc, valid])
+    return Table([*headers, ">SOC %", "Valid"], rows)
+
+
+def capacity_table(capacities: Sequence[Capacity]) -> Table:
+    """A row for each full discharge."""
+    ah = Unit.fitting("Ah", (capacity.capacity_ah for capacity in capacities))
+    rows = [
+        [
+            str(capacity.number),
+            str(capacity.cycle),
+            ah.number(capacity.capacity_ah),
+            number(100 * capacity.health, 1),
+            "outlier, left out" if capacity.outlier else remaining_life(capacity),
+        ]
+        for capacity in capacities
+    ]
+    return Table([">Discharge", ">Cycle", f">{ah.name}", ">Health %", "Cycles left"], rows)
+
+
+def event_table(events: Sequence[Event]) -> Table:
+    """A row for each alarm, note or other event."""
+    rows = [
+        [
+            duration(event.time_s),
+            str(event.severity) if event.is_alarm else event.code,
+            event.message + " (acknowledged)" * event.acknowledged,
+        ]
+        for event in events
+    ]
+    return Table([">Test time", "Kind", "Message"], rows)
+
+
+def remaining_life(capacity: Capacity) -> str:
+    """The cycles left, with their 90 % interval."""
+    if capacity.rul_cycles is None:
+        return MISSING
+    cycles = f"{capacity.rul_cycles:.0f}"
+    if capacity.rul_low is None:
+        return cycles
+    if capacity.rul_high is None:
+        return f"{cycles} (at least {capacity.rul_low:.0f})"
+    return f"{cycles} ({capacity.rul_low:.0f} to {capacity.rul_high:.0f})"
+
+
+def span_facts(span: Span) -> list[tuple[str, str]]:
+    """Labelled lines on a whole session."""
+    voltage = f"{number(span.min_voltage_v, 3)} to {number(span.max_voltage_v, 3)} V"
+    voltage += f", {number(span.end_voltage_v, 3)} V at the last sample"
+    if span.clamped_samples:
+        voltage += f"; clamped in {count(span.clamped_samples, 'sample')}"
+    peak_c = span.peak_temperature_c
+    return [
+        ("Charged", f"{amount(span.charge_ah, 'Ah')}, {amount(span.charge_wh, 'Wh')}"),
+        ("Discharged", f"{amount(span.discharge_ah, 'Ah')}, {amount(span.discharge_wh, 'Wh')}"),
+        ("Voltage", voltage),
+        ("Temperature", "not measured" if peak_c is None else f"{peak_c:.1f} °C at its peak"),
+        ("Timing", count(span.samples, "sample") + _timing(span.timing)),
+    ]
+
+
+def _timing(timing: Timing) -> str:
+    if timing.mean_interval_s is None:
+        return ""
+    text = f", {timing.mean_interval_s:.4g} s apart on average"
+    text += f" and {timing.longest_interval_s:.4g} s at most"
+    if timing.late_samples:
+        text += f"; {timing.late_samples:,} late"
+    if timing.gaps:
+        text += f"; {count(timing.gaps, 'interruption')}, {duration(timing.gap_s)} in all"
+    return text
+
+
+def _pulse_unit(parts: Sequence[StepSummary | CycleSummary]) -> Unit:
+    return Unit.fitting("Ω", (part.pulse.resistance_ohm for part in parts if part.pulse), 1.0)
+
+
+def _pulse(pulse: Pulse | None, ohm: Unit) -> str:
+    if pulse is None:
+        return MISSING
+    # A resistance read at another time than the usual 10 s is not comparable, and must say so.
+    when = "" if 9 <= pulse.after_s <= 11 else f"@{pulse.after_s:.2g}s"
+    return ohm.number(pulse.resistance_ohm) + when
+
+
+def _efficiencies(part: StepSummary | CycleSummary) -> list[str]:
+    if part.efficiency is None:
+        return [MISSING, MISSING]
+    return [number(100 * part.efficiency.coulombic, 2), number(100 * part.efficiency.energy, 1)]
