@@ -1,6 +1,8 @@
 """Finding a database, opening it, and bringing its schema up to date."""
 
+import json
 import os
+import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -16,8 +18,24 @@ from rig.store.schema import REVISIONS, VERSION_TABLE
 
 _BUSY_TIMEOUT_S = 5.0
 _WAL_LIMIT_BYTES = 16 * 2**20
-_CONNECT_TIMEOUT_S = 5
 _MIGRATION_LOCK = 0x63656C6C
+# A pulled cable must end in an error within half a minute, and not hang for hours.
+_SERVER_DEFAULTS = {
+    "application_name": "cellrig",
+    "client_encoding": "utf8",
+    "connect_timeout": "5",
+    "keepalives_idle": "10",
+    "keepalives_interval": "5",
+    "keepalives_count": "3",
+    "tcp_user_timeout": "30000",
+}
+# What trying again cannot mend. A refused connection has no error code, only these words.
+_SERVER_REFUSAL = re.compile(
+    r"password|pg_hba|authentication failed|(database|role) \S+ does not exist"
+    r"|permission denied for|read-only transaction|invalid connection option"
+)
+# Taken for a path, a mistyped URL would be printed with its password.
+_MEANT_AS_URL = re.compile(r"://|^postgres(ql)?[:/]/|password\s*=|^[^/\\]{2,}:.*@", re.IGNORECASE)
 
 
 class NoDatabaseError(InputError):
@@ -63,6 +81,11 @@ class Database:
         if getattr(error.orig, "sqlite_errorcode", None) == sqlite3.SQLITE_NOTADB:
             return self._foreign()
         cause = str(error.orig).strip().partition("\n")[0]
+        if not self.path and _SERVER_REFUSAL.search(cause):
+            return InputError(
+                f"database {self.name}: {cause.rpartition('FATAL:')[2].strip()}. "
+                "Check the URL, the password, and what this role may do."
+            )
         return StorageError(f"database {self.name}: {cause}")
 
     def _foreign(self) -> InputError:
@@ -97,6 +120,9 @@ class Database:
             return
         if revision is None and not create:
             raise NoDatabaseError(f"{self.name} is empty: nothing is recorded there.")
+        if not self.path and not create:
+            # An upgrade shuts out every PC with an older cellrig, which is no viewer's to decide.
+            raise InputError(f"{self.name} has an older schema, which `cellrig sync` upgrades.")
         if self.path:
             if revision is not None:
                 _back_up(self.path, revision)
@@ -127,7 +153,9 @@ class Database:
 def _locate(location: str | Path | None) -> URL:
     default = platformdirs.user_data_path("cellrig", appauthor=False) / "cellrig.db"
     place = str(location or os.environ.get("CELLRIG_DB") or default)
-    if "://" in place:
+    if _MEANT_AS_URL.search(place):
+        if place.count("@") > 1 and not place.startswith("sqlite"):
+            raise InputError("the database URL has a second '@'. Write one in a password as %40.")
         try:
             url = make_url(place)
         except (ArgumentError, ValueError):
@@ -143,20 +171,27 @@ def _locate(location: str | Path | None) -> URL:
 
 
 def _without_secrets(url: URL) -> str:
-    # Beside the password, the query may hold one, and so may a host cut at a password's own "@".
-    host = url.host and url.host.rpartition("@")[2]
-    return str(URL.create("postgresql", url.username, None, host, url.port, url.database))
+    # The query may hold a password too.
+    return str(URL.create("postgresql", url.username, None, url.host, url.port, url.database))
 
 
 def _open_server(url: URL) -> Engine:
-    if url.host and "@" in url.host:
-        raise InputError("the database URL has a second '@'. Write one in a password as %40.")
     try:
         return create_engine(
-            url, pool_pre_ping=True, connect_args={"connect_timeout": _CONNECT_TIMEOUT_S}
+            url.set(query=_SERVER_DEFAULTS | dict(url.query)),
+            pool_pre_ping=True,
+            json_serializer=_strict_json,
         )
     except ImportError:
         raise InputError("PostgreSQL needs cellrig's `postgresql` extra: install it.") from None
+
+
+def _strict_json(content: Any) -> str:
+    """PostgreSQL refuses NaN and Infinity in JSON, which an estimator that winds up may reach."""
+    try:
+        return json.dumps(content, allow_nan=False)
+    except ValueError:
+        return json.dumps(json.loads(json.dumps(content), parse_constant=lambda _name: None))
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _record: Any) -> None:

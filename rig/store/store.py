@@ -60,7 +60,7 @@ class Store:
         query = select(schema.sessions).order_by(schema.sessions.c.id)
         if run_key:
             query = query.filter_by(run_key=run_key)
-        return [as_session(row) for row in self._rows(query)]
+        return [as_session(row, copy=not self.database.path) for row in self._rows(query)]
 
     def session(self, reference: int | str) -> Session:
         """The session with that id or key, or the `last` one."""
@@ -71,7 +71,7 @@ class Store:
         elif word != "last":
             query = query.filter_by(key=word)
         for row in self._rows(query):
-            return as_session(row)
+            return as_session(row, copy=not self.database.path)
         raise InputError(
             f"{self.database.name} has no session {reference!r}. "
             "`cellrig sessions` lists the ids; `last` is the newest."
@@ -221,11 +221,11 @@ def _select(record: type[_Record], table: Table, session_id: int) -> Select[Any]
     return select(*columns).where(table.c.session_id == session_id)
 
 
-def as_session(row: Any) -> Session:
+def as_session(row: Any, *, copy: bool = False) -> Session:
     """A row of the sessions table, with the state that it is really in."""
     values = {field.name: getattr(row, field.name) for field in fields(Session)}
     values["state"] = State(row.state)
-    if values["state"].is_live and (death := _death(row)):
+    if values["state"].is_live and (death := _death(row, copy)):
         values |= {"state": State.INTERRUPTED, "reason": death}
     if not values["state"].is_live:
         values["pid"] = None
@@ -234,10 +234,11 @@ def as_session(row: Any) -> Session:
     return Session(**values)
 
 
-def _death(row: Any) -> str | None:
-    if row.host == socket.gethostname():
-        alive = ProcessId(row.pid, row.process_start_s).find()
-        return None if alive else "the controller ended without closing the session"
-    if time.time() - row.heartbeat_unix_s > _SILENCE_S:
-        return f"nothing has come from {row.host} for minutes: its run or its sync has stopped"
+def _death(row: Any, copy: bool) -> str | None:
+    here = row.host == socket.gethostname()
+    gone = here and not ProcessId(row.pid, row.process_start_s).find()
+    if here and not copy:
+        return "the controller ended without closing the session" if gone else None
+    if gone or time.time() - row.heartbeat_unix_s > _SILENCE_S:
+        return f"nothing more has come from {row.host}: its run or its sync has stopped"
     return None
