@@ -115,6 +115,8 @@ class Plan:
     """Estimator alarms that end the test: `windup`, `residual-jump`, `r0-rise`."""
     r0_rise: float | None = None
     """The fraction by which R0 may rise before its alarm, if the plan sets one."""
+    warnings: tuple[str, ...] = ()
+    """Lines that are valid but may not do what their writer meant. Show them before a run."""
 
     def walk(self) -> Iterator[tuple[Step | Repeat, tuple[Repeat, ...]]]:
         """Each step and loop once, in the file's order, with the loops around it."""

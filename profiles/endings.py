@@ -1,0 +1,218 @@
+"""The `for` and `until` clauses: reading them, and refusing those that cannot work."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from profiles.errors import PlanError
+from profiles.scanner import Amount, Scanner, Unit, check_positive, check_temperature
+from profiles.steps import Constant, Ending, Play, Quantity, Repeat, Step
+from profiles.waveform import Mode
+
+_QUANTITIES = {
+    Unit.SECOND: Quantity.TIME,
+    Unit.VOLT: Quantity.VOLTAGE,
+    Unit.AMPERE: Quantity.CURRENT,
+    Unit.C_RATE: Quantity.C_RATE,
+    Unit.AMPERE_HOUR: Quantity.CHARGE,
+    Unit.WATT_HOUR: Quantity.ENERGY,
+    Unit.CELSIUS: Quantity.TEMPERATURE,
+}
+_ANY_UNIT = (*_QUANTITIES, Unit.FRACTION, Unit.NONE)
+_SUBJECTS = {
+    "voltage": (Unit.VOLT,),
+    "current": (Unit.AMPERE, Unit.C_RATE),
+    "temperature": (Unit.CELSIUS,),
+    "soc": (Unit.FRACTION, Unit.NONE),
+    "capacity": (Unit.FRACTION, Unit.AMPERE_HOUR),
+}
+_COUNTED = (Quantity.TIME, Quantity.CHARGE, Quantity.ENERGY)
+_CURRENTS = (Quantity.CURRENT, Quantity.C_RATE)
+_LEVELS = (Quantity.VOLTAGE, Quantity.SOC)
+_FADING = (Quantity.HEALTH, Quantity.CAPACITY)
+
+
+class Clause(NamedTuple):
+    """An ending as it was written. `rising` is None if it has no `<` or `>`."""
+
+    quantity: Quantity
+    value: float
+    rising: bool | None
+    text: str
+
+
+def read_clauses(scanner: Scanner) -> list[Clause]:
+    """Read all the endings that come next."""
+    clauses: list[Clause] = []
+    while True:
+        joined = bool(scanner.take(r",?\s*or\b"))
+        if scanner.word("for"):
+            clauses.append(_read_span(scanner))
+        elif scanner.word("until") or joined:
+            clauses.append(_read_condition(scanner))
+        elif clauses and scanner.sees(r"and\b|,"):
+            raise PlanError("join endings with 'or': the first that is met ends the step")
+        else:
+            return clauses
+
+
+def _read_span(scanner: Scanner) -> Clause:
+    units = (Unit.SECOND, Unit.AMPERE_HOUR, Unit.WATT_HOUR)
+    amount = scanner.positive(units, "a time, a charge or an energy", "for 10 min")
+    return Clause(_QUANTITIES[amount.unit], amount.value, True, amount.text)
+
+
+def _read_condition(scanner: Scanner) -> Clause:
+    subject = next((name for name in _SUBJECTS if scanner.word(name)), None)
+    rising = None
+    if scanner.take("<=?|≤") or scanner.word("below"):
+        rising = False
+    elif scanner.take(">=?|≥") or scanner.word("above"):
+        rising = True
+    what = "a time, voltage, current, C-rate, charge, energy, SOC, temperature or capacity"
+    amount = scanner.amount(_ANY_UNIT, what, "until < 2.5 V")
+    subject = subject or next((name for name in ("soc", "capacity") if scanner.word(name)), None)
+    if subject and amount.unit not in _SUBJECTS[subject]:
+        units = " or ".join(filter(None, _SUBJECTS[subject]))
+        raise PlanError(f"'{amount.text}' is not a {subject.replace('soc', 'SOC')}; use {units}")
+    if subject == "soc":
+        if not 0 <= amount.value <= 1:
+            raise PlanError(f"SOC runs from 0 to 100%, so '{amount.text}' is none; write '80% SOC'")
+        return Clause(Quantity.SOC, amount.value, rising, f"{amount.text} SOC")
+    if subject == "capacity":
+        check_positive(amount, "until 80% capacity")
+        if amount.unit is Unit.FRACTION and amount.value >= 1:
+            raise PlanError("capacity fades from 100%; give less, as in 'until 80% capacity'")
+        quantity = Quantity.HEALTH if amount.unit is Unit.FRACTION else Quantity.CAPACITY
+        return Clause(quantity, amount.value, rising, f"{amount.text} capacity")
+    _check_plain(amount)
+    return Clause(_QUANTITIES[amount.unit], amount.value, rising, amount.text)
+
+
+def _check_plain(amount: Amount) -> None:
+    text = amount.text
+    if amount.unit is Unit.FRACTION:
+        raise PlanError(f"'{text}' of what? Write '{text} SOC' or '{text} capacity'")
+    if amount.unit is Unit.NONE:
+        raise PlanError(f"'{text}' has no known unit; use V, A, C, Ah, Wh, % SOC, degC or a time")
+    if amount.unit is Unit.CELSIUS:
+        check_temperature(amount)
+    elif amount.value < 0 and amount.unit is not Unit.VOLT and amount.unit is not Unit.SECOND:
+        raise PlanError(f"an ending looks at the size of '{text}', not its sign; drop the minus")
+    else:
+        check_positive(amount, "until 50 mA")
+
+
+def _directed(clause: Clause, obvious: bool | None) -> Ending:
+    """`obvious` is the direction that a clause has if it gives none."""
+    if clause.quantity in _COUNTED + _FADING:
+        obvious = clause.quantity in _COUNTED
+        if clause.rising not in (None, obvious):
+            how = "counts up from zero" if obvious else "is reached from above"
+            raise PlanError(f"'{clause.text}' {how}; write it without < or >")
+    rising = obvious if clause.rising is None else clause.rising
+    if rising is None:
+        raise PlanError(
+            f"it is not obvious from which side '{clause.text}' is reached; "
+            f"write '< {clause.text}' or '> {clause.text}'"
+        )
+    return Ending(clause.quantity, clause.value, rising)
+
+
+def _refuse_fading(clauses: Iterable[Clause]) -> None:
+    for clause in clauses:
+        if clause.quantity in _FADING:
+            raise PlanError(
+                "capacity is judged after each full discharge, so it can end only a loop; "
+                f"write 'Repeat until {clause.text}:' around the cycle"
+            )
+
+
+def constant_endings(clauses: Sequence[Clause], mode: Mode, value: float) -> tuple[Ending, ...]:
+    """The endings of a rest or of one setpoint."""
+    _refuse_fading(clauses)
+    if mode is Mode.VOLTAGE and all(clause.quantity is Quantity.VOLTAGE for clause in clauses):
+        raise PlanError(
+            "a held voltage does not change, so it cannot end the step; "
+            "end on a current or a time, as in 'until C/50'"
+        )
+    return tuple(_constant_ending(clause, mode, value) for clause in clauses)
+
+
+def _constant_ending(clause: Clause, mode: Mode, value: float) -> Ending:
+    if mode is Mode.REST and clause.quantity not in (
+        Quantity.TIME,
+        Quantity.VOLTAGE,
+        Quantity.TEMPERATURE,
+    ):
+        raise PlanError(
+            f"no current flows in a rest, so '{clause.text}' cannot end it; "
+            "use a time, a voltage or a temperature in degC"
+        )
+    if clause.quantity in _CURRENTS:
+        ending = _directed(clause, obvious=False)
+        same_unit = mode is (Mode.CURRENT if clause.quantity is Quantity.CURRENT else Mode.C_RATE)
+        if same_unit and (ending.rising or ending.value >= abs(value)):
+            raise PlanError(
+                f"the current stays at its setpoint, or falls at the cell's voltage limit, so "
+                f"'{clause.text}' is met at once or never; end on a smaller current, a voltage or "
+                "a time (a temperature is written in degC)"
+            )
+        return ending
+    if clause.quantity not in _LEVELS or mode in (Mode.REST, Mode.VOLTAGE):
+        return _directed(clause, obvious=None)
+    charging = value > 0
+    if clause.rising not in (None, charging):
+        does, sign = ("a charge raises", ">") if charging else ("a discharge lowers", "<")
+        what = "SOC" if clause.quantity is Quantity.SOC else "voltage"
+        raise PlanError(
+            f"{does} the {what}, so this ending is met at once or never; "
+            f"write 'until {sign} {clause.text}'"
+        )
+    return _directed(clause, obvious=charging)
+
+
+def play_endings(clauses: Sequence[Clause]) -> tuple[Ending, ...]:
+    """The endings of a profile, in which no direction is obvious."""
+    _refuse_fading(clauses)
+    return loop_endings(clauses)
+
+
+def loop_endings(clauses: Sequence[Clause]) -> tuple[Ending, ...]:
+    """The endings of a loop, in which no direction is obvious."""
+    return tuple(_directed(clause, obvious=None) for clause in clauses)
+
+
+def refuse_endless(item: Play | Repeat) -> None:
+    """Refuse a profile or a loop that can meet none of its endings."""
+    if not item.endings or (isinstance(item, Repeat) and item.times):
+        return
+    signs = _signs(item)
+    if not any(_can_be_met(ending, signs) for ending in item.endings):
+        does = "only charges" if 1 in signs else "only discharges" if signs else "only rests"
+        what = "loop" if isinstance(item, Repeat) else "profile"
+        raise PlanError(
+            f"this {what} {does}, so it can never reach its ending; check < and >, or add a time"
+        )
+
+
+def _can_be_met(ending: Ending, signs: set[int]) -> bool:
+    if ending.quantity in (Quantity.TIME, Quantity.TEMPERATURE):
+        return True
+    if ending.quantity in _FADING:
+        return -1 in signs
+    if ending.quantity in _LEVELS:
+        relaxes = ending.quantity is Quantity.VOLTAGE and not signs
+        return relaxes or (1 if ending.rising else -1) in signs
+    return bool(signs)
+
+
+def _signs(item: Step | Repeat) -> set[int]:
+    """The signs that the current can have."""
+    if isinstance(item, Repeat):
+        return {sign for inner in item.body for sign in _signs(inner)}
+    if isinstance(item, Play):
+        peaks = {1: item.profile.largest_charge, -1: item.profile.largest_discharge}
+        return {sign for sign, peak in peaks.items() if peak}
+    if not isinstance(item, Constant) or item.mode is Mode.REST:
+        return set()
+    return {1, -1} if item.mode is Mode.VOLTAGE else {1 if item.value > 0 else -1}
