@@ -70,7 +70,7 @@ def _path_of(name: str | Path) -> Path:
     return path
 
 
-def _known_keys(table: Keys, _content: Mapping[str, Any]) -> Collection[str]:
+def _known_keys(table: Keys) -> Collection[str]:
     return _TABLES[table].model_fields if table in _TABLES else ()
 
 

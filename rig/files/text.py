@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import BinaryIO
 
 from rig.errors import InputError
 
@@ -79,7 +79,7 @@ def open_bytes(path: Path) -> Iterator[BinaryIO]:
         raise InputError(f"Cannot read {path}: {cause}.") from error
 
 
-def decode(raw: BinaryIO, path: Path) -> TextIO:
+def decode(raw: BinaryIO, path: Path) -> io.TextIOWrapper:
     """Stream `raw` as text: UTF-8, -16 or -32, or a Windows code page, gzipped or not."""
     stream: BinaryIO | gzip.GzipFile = raw
     if _peek(raw).startswith(b"\x1f\x8b"):

@@ -15,8 +15,8 @@ from rig.files.text import read_text
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 Keys = tuple[str, ...]
-KnownKeys = Callable[[Keys, Mapping[str, Any]], Collection[str]]
-"""Given a table's place and its content, the keys that it may have."""
+KnownKeys = Callable[[Keys], Collection[str]]
+"""The keys that a table may have, for a model that does not suggest them itself."""
 
 _MAX_PROBLEMS = 8
 _TABLE_LINE = re.compile(r"\s*\[+([^\[\]=,]+)\]+\s*(#|$)")
@@ -64,7 +64,7 @@ class TomlFile:
         self._verbatim_tables = verbatim_tables
         self.data = self._fold(self._parse(), ())
 
-    def validate(self, model: type[ModelT], known_keys: KnownKeys) -> ModelT:
+    def validate(self, model: type[ModelT], known_keys: KnownKeys = lambda _table: ()) -> ModelT:
         """The file as `model`, or an `InputError` that lists what is wrong with it."""
         try:
             return model.model_validate(self.data)
@@ -113,7 +113,8 @@ class TomlFile:
         else:
             mends = (mend for pattern, mend in _SYNTAX_MENDS if re.search(pattern, line))
             mend = next(mends, "Check the quotes, commas and brackets there.")
-        return InputError(f"{self.path}, line {number}: not TOML ({cause}): {line[:80]}\n{mend}")
+        shown = _without_secrets(line)[:80]
+        return InputError(f"{self.path}, line {number}: not TOML ({cause}): {shown}\n{mend}")
 
     def _fold(self, table: dict[str, Any], keys: Keys) -> dict[str, Any]:
         if len(keys) > 16:
@@ -134,7 +135,7 @@ class TomlFile:
         for error in sorted(errors, key=lambda error: error["type"] != "extra_forbidden"):
             keys, table = self._trace(error["loc"])
             if error["type"] == "extra_forbidden":
-                known = known_keys(keys[:-1], table)
+                known = known_keys(keys[:-1])
                 meant = _nearest(keys[-1], [key for key in known if key not in table])
                 explained.add((*keys[:-1], meant or ""))
                 yield f"{self.locate(keys)}: {self._unknown(keys, meant, known, known_keys)}"
@@ -153,10 +154,10 @@ class TomlFile:
     ) -> str:
         *table, key = keys
         problem = f"unknown key {key}{_within(tuple(table))}."
-        if table and key in known_keys((), self.data):
+        if table and key in known_keys(()):
             return f"{problem} Move it to the top of the file, above the first [table]."
-        for other in known_keys((), self.data):
-            if key in known_keys((other,), {}) and [other] != table and not meant:
+        for other in known_keys(()):
+            if key in known_keys((other,)) and [other] != table and not meant:
                 return f"{problem} It belongs under [{other}]."
         if meant:
             return f"{problem} Did you mean {meant}?"
@@ -177,6 +178,11 @@ def _split_key(dotted: str) -> Keys:
     return tuple(part.strip(" \t\"'") for part in dotted.split("."))
 
 
+def _without_secrets(text: str) -> str:
+    """A notification URL holds a password or a token."""
+    return re.sub("://.*", "://...", text)
+
+
 def _within(table: Keys) -> str:
     return f" in [{'.'.join(table)}]" if table else ""
 
@@ -187,11 +193,10 @@ def _nearest(key: str, known: Collection[str]) -> str | None:
 
 def _wrong_value(error: ErrorDetails) -> str:
     value, kind = error["input"], error["type"]
-    if kind == "value_error":
-        return error["msg"].removeprefix("Value error, ").rstrip(".") + "." * (
-            not error["msg"].endswith("?")
-        )
-    shown = str(value).lower() if isinstance(value, bool) else repr(value)[:60]
+    if kind == "value_error" or value is None:  # A validator's own words; TOML has no None.
+        message = error["msg"].removeprefix("Value error, ")
+        return message if message.endswith((".", "?")) else f"{message}."
+    shown = str(value).lower() if isinstance(value, bool) else _without_secrets(repr(value))[:60]
     if kind in _EXPECTED:
         mend = ""
         if isinstance(value, str) and "number" in _EXPECTED[kind]:

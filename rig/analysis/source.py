@@ -1,0 +1,107 @@
+"""A record to analyse: a session, or any file that `cellrig import` reads."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rig.cell import Cell
+from rig.errors import InputError
+from rig.files.records import open_record
+from rig.store import Store
+from rig.store.traces import sample_chunks
+
+_SESSION = re.compile(r"last|\d+|[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+
+
+class Chunk(NamedTuple):
+    """Consecutive samples, in time order. Only `temperature_c` may hold NaN."""
+
+    time_s: NDArray[np.float64]
+    current_a: NDArray[np.float64]
+    voltage_v: NDArray[np.float64]
+    temperature_c: NDArray[np.float64]
+    fraction: float
+    """How much of the record has been read, with these."""
+
+
+class Source(ABC):
+    """A record, which can be read any number of times."""
+
+    def __init__(self, name: str, cell: Cell | None = None, soc0: float | None = None) -> None:
+        self.name = name
+        self.cell = cell
+        """The cell that a session was recorded with."""
+        self.soc0 = soc0
+        self.notes: list[str] = []
+        """Warnings for the user. A file's are complete once it has been read to its end."""
+
+    @abstractmethod
+    def chunks(self) -> Iterator[Chunk]:
+        """The samples, in flat memory."""
+
+    def load(self) -> Chunk:
+        """All samples at once."""
+        time_s, current_a, voltage_v, temperature_c, _ = zip(*self.chunks(), strict=True)
+        join = np.concatenate
+        return Chunk(join(time_s), join(current_a), join(voltage_v), join(temperature_c), 1.0)
+
+
+class FileSource(Source):
+    """A cycler's export."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path.name)
+        self.path = path
+        with open_record(path) as record:  # So that a wrong file is refused at once.
+            self.notes[:] = record.notes
+
+    def chunks(self) -> Iterator[Chunk]:
+        with open_record(self.path) as record:
+            for batch in record.batches():
+                time_s = batch["time_s"]
+                temperature_c = batch.get("temperature_c", np.full(len(time_s), np.nan))
+                yield Chunk(
+                    time_s, batch["current_a"], batch["voltage_v"], temperature_c, record.fraction
+                )
+            self.notes[:] = record.notes
+
+
+class SessionSource(Source):
+    """A session, as far as it is recorded when the reading starts."""
+
+    def __init__(self, reference: int | str, db: str | Path | None) -> None:
+        with Store(db) as store:
+            self.session = store.session(reference)
+            setup = store.setup(self.session.id)
+        if not self.session.samples:
+            raise InputError(f"session {self.session.id} has no samples.")
+        cell = Cell.model_validate(setup.cell) if setup.cell else None
+        super().__init__(f"session {self.session.id}", cell, setup.soc0)
+        self.notes += (setup.source or {}).get("notes", [])
+        self._db = db
+
+    def chunks(self) -> Iterator[Chunk]:
+        names, done = Chunk._fields[:-1], 0
+        with Store(self._db) as store:
+            total = store.session(self.session.id).samples
+            for columns in sample_chunks(store, self.session.id, names):
+                time_s, current_a, voltage_v, temperature_c = (columns[name] for name in names)
+                done += len(time_s)
+                yield Chunk(time_s, current_a, voltage_v, temperature_c, min(1.0, done / total))
+
+
+def is_session(text: str) -> bool:
+    """Whether SOURCE names a session. A file called `7` or `last` is written `./7`."""
+    return _SESSION.fullmatch(text) is not None
+
+
+def open_source(text: str | Path, db: str | Path | None = None) -> Source:
+    """A session by its id or `last`, or else a file, which needs no database."""
+    if isinstance(text, str) and is_session(text):
+        return SessionSource(text, db)
+    return FileSource(Path(text))

@@ -1,0 +1,93 @@
+"""Plan files, and the tables that they play."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from profiles import Plan, PlanError, Table, parse_plan
+from rig.errors import InputError
+from rig.files.records import open_record
+from rig.files.tables import open_table, quantities
+from rig.files.tables.headings import Heading
+from rig.files.tables.numbers import Array
+from rig.files.tables.small import MAX_ROWS, read_whole
+from rig.files.text import read_text
+
+_TIMES = (quantities.TEST_TIME, quantities.TIME)
+_KINDS = {
+    "current_a": quantities.CURRENT,
+    "power_w": quantities.POWER,
+    "speed_m_s": quantities.SPEED,
+}
+
+
+def load_plan(path: Path) -> Plan:
+    """The plan in a file. The tables that it plays are looked for beside it."""
+
+    def load_named(name: str) -> Table:
+        try:
+            # A plan written on Windows must play anywhere.
+            return load_table(path.parent / name.replace("\\", "/"))
+        except InputError as error:
+            raise PlanError(str(error)) from error
+
+    return parse_plan(read_text(path), path.name, load_named)
+
+
+def load_table(path: Path) -> Table:
+    """A user's current, power or speed against time. Of a cycler's export, its current."""
+    wanted = "a time column and one of current, power or speed, such as time_s,current_a"
+    with open_table(path, _is_profile_header, wanted) as table:
+        if quantities.VOLTAGE.find(table.headings) and quantities.CURRENT.find(table.headings):
+            return _table_of_record(path)
+        time = next(filter(None, map(table.pick, _TIMES)))
+        (kind, column), *others = [(k, c) for k, q in _KINDS.items() if (c := table.pick(q))]
+        if others:
+            raise InputError(
+                f"{path} has both {column.heading.text} and {others[0][1].heading.text}. "
+                "Keep only the one to play."
+            )
+        if kind == "speed_m_s" and not column.unit:
+            raise InputError(
+                f"{path}: {column.heading.text!r} has no unit. "
+                "Name the column speed_kmh, speed_mph or speed_m_s."
+            )
+        columns = {"time_s": (quantities.TIME, time), kind: (_KINDS[kind], column)}
+        values, lines = read_whole(table, columns)
+    time_s = values["time_s"]
+    for index in np.flatnonzero(np.diff(time_s) < 0):
+        raise InputError(
+            f"{path}, line {lines[index + 1]}: time goes back from {time_s[index]:g} s to "
+            f"{time_s[index + 1]:g} s. Give the time since the start, not each row's duration."
+        )
+    return _as_table(path, kind, time_s, values[kind])
+
+
+def _is_profile_header(headings: Sequence[Heading]) -> bool:
+    return all(any(q.find(headings) for q in choice) for choice in (_TIMES, _KINDS.values()))
+
+
+def _table_of_record(path: Path) -> Table:
+    """A record's current may be unsigned, or its time restart, so it takes the record reader."""
+    time_s, current_a = [], []
+    with open_record(path) as record:
+        for batch in record.batches():
+            if record.rows > MAX_ROWS:
+                raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows.")
+            time_s.append(batch["time_s"])
+            current_a.append(batch["current_a"])
+    # What is only a warning for analysis is not good enough to put through a cell.
+    if doubts := [*record.left_out.notes(), *filter(None, [record.sign_warning])]:
+        raise InputError(
+            f"{path} is not safe to play as it is. {' '.join(doubts)} "
+            "Import it, check the session, and play its export."
+        )
+    return _as_table(path, "current_a", np.concatenate(time_s), np.concatenate(current_a))
+
+
+def _as_table(path: Path, kind: str, time_s: Array, values: Array) -> Table:
+    try:
+        return Table(kind, tuple(time_s.tolist()), tuple(values.tolist()))
+    except PlanError as error:
+        raise InputError(f"{path}: {error}") from error

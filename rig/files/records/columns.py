@@ -1,0 +1,143 @@
+"""Which of a table's columns plays which role in a record, and in which unit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rig.errors import InputError
+from rig.files.records.options import ReadOptions
+from rig.files.tables import quantities
+from rig.files.tables.headings import Column, Heading, Quantity, name_key, unit_key
+from rig.files.tables.numbers import is_number
+from rig.files.tables.table import Block, Reader, Table
+
+ROLES = {
+    "time": quantities.TIME,
+    "current": quantities.CURRENT,
+    "voltage": quantities.VOLTAGE,
+    "temperature": quantities.TEMPERATURE,
+    "mode": quantities.MODE,
+    "step": quantities.STEP,
+    "cycle": quantities.CYCLE,
+}
+TIMES = (quantities.TEST_TIME, quantities.TIME, quantities.DATE, quantities.STEP_TIME)
+
+_PLAUSIBLE_C = (-100, 1000)  # An open thermocouple reads far outside this.
+
+
+def missing_roles(headings: Sequence[Heading], options: ReadOptions) -> list[str]:
+    """Those of time, current and voltage that the headings do not offer."""
+    kinds = {"time": TIMES, "current": [ROLES["current"]], "voltage": [ROLES["voltage"]]}
+    return [
+        role
+        for role, candidates in kinds.items()
+        if not (
+            _named(headings, options.columns[role], ROLES[role])
+            if role in options.columns
+            else any(quantity.find(headings) for quantity in candidates)
+        )
+    ]
+
+
+def flag_hint(role: str, kind: str) -> str:
+    """The mend for a column or a unit that is in doubt."""
+    return f"State it with `cellrig import --{role}-{kind}`."
+
+
+class Columns:
+    """Chooses columns, and keeps a record of the choices and of any doubts about them."""
+
+    def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
+        self.table, self.options, self.notes = table, options, notes
+        self.chosen: dict[str, str] = {}
+
+    def find(self, role: str, quantity: Quantity | None = None) -> Column | None:
+        """The column that the user gave a role, else the best one for it."""
+        quantity = quantity or ROLES[role]
+        if role in self.options.columns:
+            name = self.options.columns[role]
+            named = _named(self.table.headings, name, quantity)
+            if len(named) != 1:
+                titles = ", ".join(heading.text for heading in self.table.headings)
+                raise InputError(
+                    f"{self.table.path} has {len(named) or 'no'} columns called {name!r}. Give "
+                    f"--{role}-column one of these, or its number from 1: {titles}."
+                )
+            column: Column | None = quantity.column(named[0])
+        else:
+            column = self.table.pick(quantity, flag_hint(role, "column"))
+        if column and role in self.options.units:
+            unit = self.options.units[role]
+            if unit_key(unit) not in quantity.units:
+                raise InputError(f"--{role}-unit takes {quantity.unit_names}, not {unit!r}.")
+            column = Column(column.heading, unit_key(unit))
+        return column
+
+    def required(self, role: str) -> tuple[Column, Reader]:
+        """The current or the voltage."""
+        column = self.find(role)
+        assert column is not None, "the header was chosen for having it"
+        self.chosen[role] = column.heading.text
+        return column, self.table.reader(ROLES[role], column, flag_hint(role, "unit"))
+
+    def optional(self, role: str, quantity: Quantity | None = None) -> Reader | None:
+        """A reader for a column that a record can do without, if it holds numbers."""
+        quantity = quantity or ROLES[role]
+        try:
+            column = self.find(role, quantity)
+            if column is None:
+                return None
+            read = self.table.reader(quantity, column)
+            empty = np.isnan(read(self.table.head)).all()
+        except InputError as error:
+            if role in self.options.columns or role in self.options.units:
+                raise
+            if role in ROLES:
+                problem = str(error).removeprefix(f"{self.table.path}: ")
+                self.notes.append(f"The {role} was not read: {problem}")
+            return None
+        if empty and role not in ("temperature", "ambient"):  # A sensor may come in late.
+            return None
+        self.chosen[role] = column.heading.text
+        if column.unit not in quantities.ZERO_CELSIUS:
+            return read
+        zero_c = quantities.ZERO_CELSIUS[column.unit] * quantity.units[column.unit]
+        return lambda block: read(block) - zero_c
+
+    def temperature(self, role: str, quantity: Quantity) -> Reader | None:
+        """Degrees Celsius, with NaN for what no sensor on a cell would read."""
+        read = self.optional(role, quantity)
+        if read is None:
+            return None
+
+        def plausible(block: Block) -> np.typing.NDArray[np.float64]:
+            values_c = read(block)
+            return np.where(np.clip(values_c, *_PLAUSIBLE_C) == values_c, values_c, np.nan)
+
+        return plausible
+
+    def mode(self) -> Heading | None:
+        """The column that says in words whether the cell is charged or discharged."""
+        if "mode" in self.options.columns:
+            found = [column] if (column := self.find("mode")) else []
+        else:
+            found = [c for group in quantities.MODE.find(self.table.headings) for c in group]
+        for heading, _ in found:
+            if self.table.has_values(heading) and not self.table.mostly(is_number, heading):
+                self.chosen["mode"] = heading.text
+                return heading
+        if "mode" in self.options.columns:
+            raise InputError("--mode-column needs words such as charge and discharge, or C and D.")
+        return None
+
+
+def _named(headings: Sequence[Heading], name: str, quantity: Quantity) -> list[Heading]:
+    """The headings that a user may mean by `name`: the whole, a number, or all but the unit."""
+    key = name_key(name)
+    by_name = Quantity(name, (key,), quantity.units).find(headings)
+    return (
+        [heading for heading in headings if heading.text == name]
+        or [heading for heading in headings if key and name_key(heading.text) == key]
+        or [heading for heading in headings if str(heading.place + 1) == name]
+        or [column.heading for group in by_name if key for column in group]
+    )

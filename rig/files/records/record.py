@@ -1,0 +1,217 @@
+"""Reading a record: rows become SI values, in time order, with all doubts noted."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from rig.errors import InputError
+from rig.files.records import sign
+from rig.files.records.batches import Batch, Filled, LeftOut, Mask, Previous, Total, select
+from rig.files.records.charge import Integrals, OwnCounter
+from rig.files.records.clock import Clock, in_order
+from rig.files.records.columns import Columns, flag_hint, missing_roles
+from rig.files.records.makers import Maker, recognise
+from rig.files.records.options import ReadOptions
+from rig.files.tables import quantities
+from rig.files.tables.headings import Quantity
+from rig.files.tables.table import Block, NoTableError, Reader, Table, open_table
+from rig.store import StepKind
+
+STEP_KINDS = tuple(StepKind)
+"""A batch's `kind`, which only our own exports have, is an index into this."""
+
+_MAX_COUNTER_ERROR = 0.01
+_OWN_EXPORT = {
+    "flags": "flags1",
+    "charge_ah": "chargingcapacityah",
+    "discharge_ah": "dischargingcapacityah",
+    "charge_wh": "chargingenergywh",
+    "discharge_wh": "dischargingenergywh",
+}
+
+
+class Record:
+    """One pass through a cycler's export. What it tells of the file is complete after the pass."""
+
+    def __init__(self, table: Table, options: ReadOptions) -> None:
+        self._table, self._options = table, options
+        self.maker = recognise(table)
+        self.notes: list[str] = []
+        """What a user should know before trusting the numbers."""
+        self.left_out = LeftOut()
+        self.sign_warning: str | None = None
+        self.rows = 0
+        self.fraction = 0.0
+        columns = Columns(table, options, self.notes)
+        self.columns = columns.chosen
+        """The headings that were read, by role."""
+        self._clock = Clock(columns, self.maker)
+        self._readers = {"time_s": self._clock.read} | self._electrical_readers(columns)
+        self._mode = columns.mode()
+        self._counter = OwnCounter(columns, self.maker)
+        self._readers |= self._optional_readers(columns) | self._counter.readers
+        self._previous: defaultdict[str, Previous] = defaultdict(Previous)
+        self._filled: defaultdict[str, Filled] = defaultdict(Filled)
+        self._steps, self._by_mode = Total(), sign.SignByMode()
+
+    @property
+    def started_unix_s(self) -> float | None:
+        """The wall time of time 0, if the file tells it."""
+        return self._clock.started_unix_s
+
+    @property
+    def counter_net_ah(self) -> float | None:
+        """The net charge by the file's own counter, if it has one."""
+        return self._counter.net_ah
+
+    def batches(self) -> Iterator[Batch]:
+        """`time_s`, `current_a`, `voltage_v` and the four counters, and what else the file has.
+
+        That may be `temperature_c`, `chamber_c`, `cycle`, `step_id`, and `step`, which goes up
+        at each step's start.
+        """
+        integrals, check = Integrals(), sign.SignCheck()
+        parsed = filter(None, map(self._parse, self._table.blocks()))
+        batch: Batch = {}
+        for batch in in_order(parsed, self._table.path, self._options.backward_time, self.left_out):
+            # Our own export's counters are exact, where a trapezoid cuts the corner of each step.
+            batch = integrals(batch) | batch
+            self.rows += len(batch["time_s"])
+            self._counter.add(batch)
+            check.add(batch["current_a"], batch["voltage_v"])
+            yield batch
+        if self.left_out.total > self.rows:
+            raise InputError(
+                f"{self._table.path}: most rows cannot be used. {' '.join(self.left_out.notes())} "
+                f"{self._columns_read()}"
+            )
+        self.notes += self.left_out.notes()
+        if self._by_mode.applied:
+            self.columns["sign"] = self.columns["mode"]
+        self.sign_warning = check.warning()
+        self.notes += filter(None, [self.sign_warning, self._counter_warning(batch)])
+
+    def _columns_read(self) -> str:
+        roles = ("time", "current", "voltage")
+        names = ", ".join(f"{role} from {self.columns[role]!r}" for role in roles)
+        return f"It read {names}; `cellrig import --help` has flags that name other columns."
+
+    def _electrical_readers(self, columns: Columns) -> dict[str, Reader]:
+        (current, read_a), (voltage, read_v) = map(columns.required, ("current", "voltage"))
+        head_v = np.abs(read_v(self._table.head))
+        if not voltage.unit and np.sum(head_v > 200) > len(head_v) / 2:
+            raise InputError(
+                f"{self._table.path}: {voltage.heading.text!r} has no unit, and its values look "
+                f"like millivolts. {flag_hint('voltage', 'unit')}"
+            )
+        if np.sum(head_v > 2000) > len(head_v) / 2:
+            raise InputError(
+                f"{self._table.path}: {voltage.heading.text!r} reads {np.nanmedian(head_v):g} V, "
+                f"which no battery does. Is the unit wrong? {flag_hint('voltage', 'unit')}"
+            )
+        assumed = [
+            f"{self.columns[role]!r} as {unit}"
+            for role, unit, unstated in (
+                ("time", "s", self._clock.unit_assumed),
+                ("current", "A", not current.unit),
+                ("voltage", "V", not voltage.unit),
+            )
+            if unstated
+        ]
+        if assumed and self.maker is Maker.TABLE:
+            self.notes.append(
+                f"With no unit in the header, it read {', '.join(assumed)}. "
+                "`cellrig import --help` has flags that state other units."
+            )
+        return {"current_a": read_a, "voltage_v": read_v}
+
+    def _optional_readers(self, columns: Columns) -> dict[str, Reader]:
+        readers = {
+            "temperature_c": columns.temperature("temperature", quantities.TEMPERATURE),
+            "chamber_c": columns.temperature("ambient", quantities.AMBIENT),
+            "step_id": columns.optional("step"),
+            "cycle": columns.optional("cycle"),
+        }
+        if not self._clock.is_step_time:
+            readers["step_time_s"] = columns.optional("step time", quantities.STEP_TIME)
+        if self.maker is Maker.CELLRIG:
+            for name, heading in _OWN_EXPORT.items():
+                column = self._table.pick(quantity := Quantity(name, (heading,)))
+                readers[name] = self._table.reader(quantity, column) if column else None
+        return {name: read for name, read in readers.items() if read}
+
+    def _parse(self, block: Block) -> Batch | None:
+        self.fraction = block.fraction
+        self.left_out.add("with too few or too many cells", block.misfit_lines)
+        batch = {name: read(block) for name, read in self._readers.items()}
+        batch["line"] = np.array(block.lines, float)
+        if self._mode:
+            labels = block.cells(self._mode)
+            batch["direction"] = sign.directions(labels)
+            if self.maker is Maker.CELLRIG:
+                kinds = {kind.upper(): number for number, kind in enumerate(STEP_KINDS)}
+                batch["kind"] = np.array([kinds.get(label, np.nan) for label in labels], float)
+        readable = np.isfinite(batch["time_s"] + batch["current_a"] + batch["voltage_v"])
+        self.left_out.add("without a number for time, current or voltage", batch["line"][~readable])
+        if not readable.any():
+            return None
+        batch = select(batch, readable)
+        for name in batch.keys() & _OWN_EXPORT:
+            batch[name] = self._filled[name](batch[name])
+        if self._options.positive == "discharge":
+            batch["current_a"] = 0.0 - batch["current_a"]
+        elif self._mode and not self._options.positive and self.maker is not Maker.CELLRIG:
+            batch["current_a"] = self._by_mode(batch["current_a"], batch["direction"])
+        new_step = self._step_starts(batch)
+        if "step_id" in batch or "step_time_s" in batch or self._clock.is_step_time:
+            batch["step"] = self._steps(new_step)
+        batch["time_s"] = self._clock.join(batch["time_s"], new_step)
+        return batch
+
+    def _step_starts(self, batch: Batch) -> Mask:
+        starts = np.zeros(len(batch["time_s"]), bool)
+        for name in ("cycle", "step_id" if "step_id" in batch else "direction"):
+            if name in batch:
+                batch[name] = self._filled[name](batch[name])
+                starts |= batch[name] != self._previous[name](batch[name])
+        # A step that loops on itself keeps its number, and only its time starts again.
+        step_time_s = batch["time_s"] if self._clock.is_step_time else batch.get("step_time_s")
+        if step_time_s is not None:
+            starts |= step_time_s < self._previous["step_time_s"](step_time_s) / 2
+        return starts
+
+    def _counter_warning(self, last: Batch) -> str | None:
+        in_ah, out_ah = last["charge_ah"][-1], last["discharge_ah"][-1]
+        own_ah = self.counter_net_ah
+        tolerance_ah = _MAX_COUNTER_ERROR * max(in_ah, out_ah)
+        if own_ah is None or abs(own_ah - (in_ah - out_ah)) <= tolerance_ah:
+            return None
+        return (
+            f"The current adds up to a net {in_ah - out_ah:.5g} Ah, but the file's own counter "
+            f"gives {own_ah:.5g} Ah. Rows may be sparse or missing, or a unit or the sign wrong. "
+            "cellrig's Ah and Wh come from the current."
+        )
+
+
+@contextmanager
+def open_record(path: Path, options: ReadOptions | None = None) -> Iterator[Record]:
+    """Open any file that `cellrig import` reads. `NoTableError` means that it holds no record."""
+    options = options or ReadOptions()
+    with ExitStack() as stack:
+        opening = open_table(
+            path,
+            lambda headings: not missing_roles(headings, options),
+            "columns of time, current and voltage, such as time_s,current_a,voltage_v",
+            options.sheet,
+        )
+        try:
+            table = stack.enter_context(opening)
+        except NoTableError as error:
+            missing = missing_roles(error.headings, options) if error.headings else []
+            flags = " ".join(f"--{role}-column NAME" for role in missing)
+            mend = f"\nFound no {' or '.join(missing)}: use `cellrig import {flags}`." * bool(flags)
+            raise NoTableError(f"{error}{mend}", error.headings) from None
+        yield Record(table, options)

@@ -1,0 +1,179 @@
+"""Finding a table's header among titles and preambles, and lining its rows up under it."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from rig.files.tables import quantities
+from rig.files.tables.grids import Grid, Row
+from rig.files.tables.headings import Heading, unit_key
+from rig.files.tables.numbers import is_number
+
+HeaderTest = Callable[[Sequence[Heading]], bool]
+
+MAX_PREAMBLE_LINES = 2000
+
+_MAX_COLUMNS = 2000
+_COMMON_UNITS = {
+    unit
+    for quantity in (quantities.TIME, quantities.CURRENT, quantities.VOLTAGE, quantities.POWER)
+    for unit in quantity.units
+} | {*quantities.SPEED.units, *quantities.CAPACITY.units}
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """The header of the cycle rows or the step rows that stand between a record's rows."""
+
+    indent: int
+    width: int
+    carried: list[Heading]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a grid's header is, and what it says."""
+
+    grid: Grid
+    preamble: str
+    header_line: int
+    last_header_line: int
+    own_headings: list[Heading]
+    layers: list[_Layer]
+
+    @property
+    def headings(self) -> list[Heading]:
+        """The header's headings, then those of the cells that `rows` adds from outer layers."""
+        added = [heading.text for layer in self.layers for heading in layer.carried]
+        added += ["Step count"] * bool(self.layers)
+        start = len(self.own_headings)
+        return self.own_headings + [Heading(*item) for item in enumerate(added, start)]
+
+    def rows(self) -> Iterator[tuple[int, Row]]:
+        """The rows below the header with their line numbers, without blank ones and comments."""
+        numbered = islice(enumerate(self.grid.rows(), start=1), self.last_header_line, None)
+        filled = (
+            (line, row)
+            for line, row in numbered
+            if row and (row[0].lstrip()[:1] not in "#~" or _is_data(row))
+        )
+        return self._flattened(filled) if self.layers else filled
+
+    def _flattened(self, rows: Iterator[tuple[int, Row]]) -> Iterator[tuple[int, Row]]:
+        width, steps = len(self.own_headings), 0
+        carried = [[""] * len(layer.carried) for layer in self.layers]
+        for line, row in rows:
+            indent = _indent(row)
+            for place, layer in enumerate(self.layers):
+                if indent == layer.indent:
+                    padded = row + [""] * layer.width
+                    carried[place] = [padded[heading.place] for heading in layer.carried]
+                    steps += 1
+                    # A cycle's first step may follow on the cycle's own line.
+                    if place + 1 < len(self.layers) and _is_data(row[layer.width :]):
+                        indent = self.layers[place + 1].indent
+                        row = [""] * indent + row[layer.width :]
+            if indent > self.layers[-1].indent:
+                fits = len(row) >= width and not "".join(row[width:]).strip()
+                added = [cell for cells in carried for cell in cells]
+                yield line, [*row[:width], *added, str(steps)] if fits else row[:1]
+
+
+def find_layout(grids: Sequence[Grid], is_header: HeaderTest) -> Layout | None:
+    """The first header that passes the test in any of the grids, which all show the same file."""
+    best = None
+    for grid in grids:
+        # Words of a sentence must not pass for a header that other delimiters find further down.
+        if best and grid.delimiter == " ":
+            break
+        head = list(islice(grid.rows(), best.header_line + 3 if best else MAX_PREAMBLE_LINES))
+        for index, row in enumerate(head[: best.header_line - 1 if best else None]):
+            if _is_titles(row) and is_header(headings_of(row)):
+                layout = _layout(grid, head, index)
+                following = filter(_is_data, head[layout.last_header_line :])
+                if any(len(row) > 1 for row in islice(following, 5)) or not _is_data(head[-1]):
+                    best = layout
+                    if not _is_titles(next(filter(_is_data, head[layout.last_header_line :]), [])):
+                        break
+    return best
+
+
+def likely_header(grids: Sequence[Grid]) -> list[Heading]:
+    """The row that looks most like a header, to show when none has the columns wanted."""
+    best: Row = []
+    for grid in grids:
+        if len(best) > 1 and grid.delimiter == " ":
+            break
+        head = list(filter(_is_data, islice(grid.rows(), MAX_PREAMBLE_LINES)))
+        widths = Counter(len(row) for row in head if any(map(is_number, row[:8])))
+        for row in filter(_is_titles, head):
+            if len(best) < len(row) <= max(widths, default=len(row)) + 1:
+                best = row
+    return headings_of(best)
+
+
+def headings_of(row: Row, units: Row | None = None) -> list[Heading]:
+    """A row taken as a header, up to its last title."""
+    titles = [cell.strip() for cell in row]
+    while titles and not titles[-1]:
+        titles.pop()
+    below = [*(units or ()), *[""] * len(titles)]
+    return [Heading(place, title, below[place].strip()) for place, title in enumerate(titles)]
+
+
+def _layout(grid: Grid, head: list[Row], index: int) -> Layout:
+    header, last, units = head[index], index, None
+    above = [row for row in head[:index] if _is_data(row)]
+    below = next((n for n in range(index + 1, len(head)) if "".join(head[n]).strip()), None)
+    if below is not None and _is_units(head[below]):
+        last, units = below, head[below]
+    elif above and len(above[-1]) == len(header) and _is_units(above[-1]):
+        units = above[-1]
+    if grid.delimiter == " " and header[0] in "#~":
+        header = header[1:]
+    preamble = "\n".join(" ".join(row) for row in head[: min(index, 30)])
+    layers = _layers(above, _indent(header))
+    return Layout(grid, preamble, index + 1, last + 1, headings_of(header, units), layers)
+
+
+def _layers(above: list[Row], indent: int) -> list[_Layer]:
+    """Neware indents its record header under a step header, and that under a cycle header."""
+    layers: list[_Layer] = []
+    for row in reversed(above[-2:]):
+        headings = headings_of(row)
+        cycle, step, mode = (
+            [group[0].heading for group in quantity.find(headings)[:1]]
+            for quantity in (quantities.CYCLE, quantities.STEP, quantities.MODE)
+        )
+        if _indent(row) >= indent or not (cycle or step):
+            break
+        indent = _indent(row)
+        layers.insert(0, _Layer(indent, len(headings), cycle + step + mode))
+    return layers
+
+
+def _indent(row: Row) -> int:
+    return next((place for place, cell in enumerate(row) if cell.strip()), len(row))
+
+
+def _is_data(row: Row) -> bool:
+    text = "".join(row).strip()
+    return bool(text) and (
+        text[0] not in "#~" or re.match(r"#[A-Z/0]+[!?]|#N/A|###", text) is not None
+    )
+
+
+def _is_titles(row: Row) -> bool:
+    if not 2 <= len(row) <= _MAX_COLUMNS:
+        return False
+    cells = [cell for cell in map(str.strip, row[:40]) if cell]
+    return sum(cell[0] not in "0123456789-+.:" for cell in cells) > max(1, len(cells) / 2)
+
+
+def _is_units(row: Row) -> bool:
+    cells = [cell.strip(" \t#~") for cell in row]
+    return not any(re.match(r"[-+.,:]?\d.", cell) or cell == "0" for cell in cells) and any(
+        unit_key(cell) in _COMMON_UNITS or re.fullmatch(r"[(\[].+[)\]]", cell) for cell in cells
+    )

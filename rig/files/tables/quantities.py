@@ -1,0 +1,125 @@
+"""The names and units under which cyclers and people write each quantity."""
+
+from rig.files.tables.headings import Quantity
+
+
+def _units(*spellings: tuple[float, str]) -> dict[str, float]:
+    return {unit: factor for factor, units in spellings for unit in units.split()}
+
+
+_SECONDS = _units(
+    (1, "s sec secs second seconds"),
+    (1e-3, "ms msec millisecond milliseconds millis"),
+    (1e-6, "us"),
+    (60, "min mins minute minutes"),
+    (3600, "h hr hrs hour hours"),
+    (86400, "d day days"),
+)
+_AMPERE_HOURS = _units(
+    (1, "Ah ahr amphr amphour amphours"), (1e-3, "mAh mahr mamphr"), (1e-6, "uAh")
+)
+_DEGREES = _units((1, "C celsius K kelvin"), (5 / 9, "F fahrenheit"))
+ZERO_CELSIUS = _units((273.15, "k kelvin"), (32, "f fahrenheit"))
+
+TEST_TIME = Quantity(
+    "time",
+    (
+        "(test|total|cumulative|run|prog|program|elapsed)(time|duration)|timeelapsed|elapsed",
+        "test|testzeit|gesamtzeit|prog(ramm)?(zeit|dauer)|总时间|测试时间",
+    ),
+    _SECONDS,
+)
+TIME = Quantity("time", ("time|zeit|时间", "t|sec(ond)?s?|minutes|hours|millis"), _SECONDS)
+STEP_TIME = Quantity(
+    "step time",
+    ("step(time|duration)|tstep|relativetime|schritt(zeit|dauer)|相对时间|工步时间",),
+    _SECONDS,
+)
+DATE = Quantity(
+    "date",
+    (
+        "unixtime|epoch(time)?",
+        "date(and)?time|timestamp|dpt(time)?|(absolute|real|system)time|zeitstempel|绝对时间",
+        "date|datum",
+    ),
+    _SECONDS,
+)
+CURRENT = Quantity(
+    "current",
+    (
+        "(cell|battery|batt|measured)?current(measured)?|m?amps|strom|电流",
+        "i|curr?|i(cell|batt?)|amperes?",
+        "meani",
+    ),
+    _units(
+        (1, "A amp amps ampere amperes"),
+        (1e-3, "mA mamps milliamp milliamps milliampere"),
+        (1e-6, "uA microampere"),
+        (1e-9, "nA"),
+        (1e3, "kA"),
+    ),
+)
+VOLTAGE = Quantity(
+    "voltage",
+    (
+        "(cell|battery|batt|terminal|measured)?voltage(measured)?|m?volts|spannung|电压",
+        "ecell|potential|u|v|volt?|[uv](cell|batt?)",
+        "eweece",
+        "ewe",
+        "mean(ecell|ewe)",
+    ),
+    _units((1, "V volt volts"), (1e-3, "mV mvolts millivolt millivolts"), (1e-6, "uV")),
+)
+POWER = Quantity(
+    "power",
+    ("(cell|battery)?power|watts|leistung", "p"),
+    _units((1, "W watt watts"), (1e-3, "mW"), (1e3, "kW")),
+)
+SPEED = Quantity(
+    "speed",
+    ("(vehicle|target)?(speed|velocity)|geschwindigkeit|mph|kmh|kph",),
+    _units((1, "m/s mps"), (1 / 3.6, "km/h kph kmph kmhr"), (0.44704, "mph mih")),
+)
+TEMPERATURE = Quantity(
+    "temperature",
+    (
+        "(cell|battery|surface)?temp(erature?)?(measured)?|温度",
+        "(aux|surface|log)?temp(erature)?t?0*1|auxtemperature|t1|auxchtu1t|tcell",
+    ),
+    _DEGREES,
+)
+AMBIENT = Quantity(
+    "ambient temperature", ("(ambient|chamber|ev)(temp(erature)?)?|tamb(ient)?",), _DEGREES
+)
+STEP = Quantity(
+    "step",
+    ("stepcount1?", "step(index|id|number|no)?1?|schritt(nr)?|工步号", "ns|line"),
+)
+CYCLE = Quantity(
+    "cycle",
+    (
+        "cyc(le)?(count|index|id|number|num|no|nr)?1?|zyklus|循环号?",
+        "cyclec",
+        "cyclep|totalcycle",
+    ),
+)
+MODE = Quantity(
+    "mode", ("step(type|name)|command|md|工步类型", "state|status|mode|direction|zustand|状态")
+)
+CHARGED = Quantity(
+    "charge counter",
+    ("(charge|charging|chg)cap(acity)?|ahcha|capacitancechg",),
+    _AMPERE_HOURS,
+)
+DISCHARGED = Quantity(
+    "discharge counter",
+    ("(discharge|discharging|dchg)cap(acity)?|ahdch|capacitancedchg",),
+    _AMPERE_HOURS,
+)
+NET_CHARGE = Quantity("net counter", ("netcapacity|qqo|ah|ahaccu",), _AMPERE_HOURS)
+COUNTER = Quantity("counter", ("cap(acity)?|m?amphr|amp",), _AMPERE_HOURS)
+CAPACITY = Quantity(
+    "capacity",
+    ("(discharge|discharging|dchg)cap(acity)?|capdchg|qdischarge", "cap(acity)?|kapazität"),
+    _AMPERE_HOURS,
+)
