@@ -20,7 +20,7 @@ commands = typer.Typer()
 
 _SHOW_ROWS = 24
 _SUMMARY_ROWS = 10
-_NARROWEST_COLUMN = 12
+_NARROWEST_COLUMN = 8
 
 
 @commands.command()
@@ -147,7 +147,7 @@ def _session_table(found: Sequence["Session"]) -> "Table":
 
 
 def _print_facts(account: "Account") -> None:
-    say(f"Session {account.session.id}: {account.session.name}")
+    _wrap(f"Session {account.session.id}: ", account.session.name)
     facts = account.facts()
     width = max(len(label) for label, _ in facts)
     for label, text in facts:
@@ -162,8 +162,8 @@ def _print_estimates(account: "Account") -> None:
 
 
 def _print_events(title: str, table: "Table", limit: int | None) -> None:
-    say(f"\n{title}" + ": none" * (not table.rows))
-    rows = _elide(table.rows, limit)
+    title, rows = _shorten(title, table, limit)
+    say(f"\n{title}" if rows else f"\n{title}: none")
     time_width, kind_width = (max((len(row[i]) for row in rows), default=0) for i in (0, 1))
     for time, kind, message in rows:
         _wrap(f"{time:>{time_width}}  {kind:{kind_width}}  ", message)
@@ -171,16 +171,18 @@ def _print_events(title: str, table: "Table", limit: int | None) -> None:
 
 def _section(title: str, table: "Table", limit: int | None, shrink: Sequence[str] = ()) -> None:
     if table.rows:
-        rows = _elide(table.rows, limit)
-        shortened = f" ({limit} of {len(table.rows):,})" * (len(rows) != len(table.rows))
-        say(f"\n{title}{shortened}")
+        title, rows = _shorten(title, table, limit)
+        say(f"\n{title}")
         _print(table._replace(rows=rows), shrink)
 
 
-def _elide(rows: list[list[str]], limit: int | None) -> list[list[str]]:
-    if limit is None or len(rows) <= limit + 1:
-        return rows
-    return [*rows[: limit // 2], ["..."] + [""] * (len(rows[0]) - 1), *rows[-(limit // 2) :]]
+def _shorten(title: str, table: "Table", limit: int | None) -> tuple[str, list[list[str]]]:
+    from rig.analysis.summary.tables import elide
+
+    rows = elide(table.rows, limit, ["..."] + [""] * (len(table.headers) - 1))
+    if len(rows) < len(table.rows):
+        title += f" ({limit} of {len(table.rows):,}; `show --all` has all)"
+    return title, rows
 
 
 def _print(table: "Table", shrink: Sequence[str]) -> None:

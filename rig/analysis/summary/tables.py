@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from rig.analysis.summary.pulses import Pulse
 from rig.analysis.summary.totals import CycleSummary, Span, StepSummary, Timing
 from rig.store import Capacity, Event, StoredEstimate
 from rig.text import duration
+
+_Row = TypeVar("_Row")
 
 MISSING = "-"
 LEGEND = (
@@ -66,6 +68,13 @@ def amount(value: float, name: str, milli_below: float = 0.1) -> str:
 def count(how_many: int, noun: str) -> str:
     """`1 step`, `1,200 steps`."""
     return f"{how_many:,} {noun}{'s' * (how_many != 1)}"
+
+
+def elide(rows: list[_Row], most: int | None, remark: _Row) -> list[_Row]:
+    """The rows, or if there are too many, the first and the last ones around a remark."""
+    if most is None or len(rows) <= most + 1:
+        return rows
+    return [*rows[: most // 2], remark, *rows[-(most // 2) :]]
 
 
 def local_time(unix_s: float | None) -> str:
