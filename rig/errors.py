@@ -31,5 +31,11 @@ class UnsafeError(RigError):
     exit_status = Exit.TRIPPED
 
 
+class StoppedError(RigError):
+    """The user stopped a test while it was starting."""
+
+    exit_status = Exit.STOPPED
+
+
 class StorageError(RigError):
     """The database or an output file cannot be read or written."""

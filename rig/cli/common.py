@@ -20,6 +20,10 @@ Db = Annotated[
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+NoTui = Annotated[bool, typer.Option("--no-tui", help="Print lines instead of opening the TUI.")]
+Detach = Annotated[
+    bool, typer.Option("--detach", help="Return once it runs, and let it outlive this terminal.")
+]
 SessionArgument = Annotated[str, typer.Argument(metavar="SESSION", help="An id, or 'last'.")]
 
 

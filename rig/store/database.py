@@ -46,7 +46,7 @@ class Database:
     """An SQLite file or a PostgreSQL server that holds the present schema."""
 
     def __init__(self, location: str | Path | None, *, create: bool = False) -> None:
-        url = _locate(location)
+        url = locate(location)
         self.path = Path(str(url.database)) if url.get_backend_name() == "sqlite" else None
         self.name = str(self.path) if self.path else _without_secrets(url)
         self._engine = self._open_file(self.path, create) if self.path else _open_server(url)
@@ -150,7 +150,8 @@ class Database:
         return revision
 
 
-def _locate(location: str | Path | None) -> URL:
+def locate(location: str | Path | None) -> URL:
+    """Where `--db`, or its default, points."""
     default = platformdirs.user_data_path("cellrig", appauthor=False) / "cellrig.db"
     place = str(location or os.environ.get("CELLRIG_DB") or default)
     if _MEANT_AS_URL.search(place):

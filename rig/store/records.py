@@ -160,11 +160,11 @@ class Capacity(NamedTuple):
     health: float
     """As a fraction of the first full discharge."""
     eol_ah: float
-    outlier: bool
-    next_capacity_ah: float | None
-    rul_cycles: float | None
-    rul_low: float | None
-    rul_high: float | None
+    outlier: bool = False
+    next_capacity_ah: float | None = None
+    rul_cycles: float | None = None
+    rul_low: float | None = None
+    rul_high: float | None = None
 
 
 class Aftermath(NamedTuple):
@@ -180,6 +180,13 @@ class Document(NamedTuple):
 
     name: str
     content: Any
+
+
+class StateChange(NamedTuple):
+    """A session's new state, and why."""
+
+    state: State
+    reason: str = ""
 
 
 class Status(NamedTuple):
@@ -209,6 +216,7 @@ class Setup:
     plan_text: str | None = None
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
     bench: dict[str, Any] | None = None
+    bench_path: str | None = None
     cell: dict[str, Any] | None = None
     """What `rig.cell.Cell.model_validate` takes."""
     soc0: float | None = None
@@ -217,7 +225,7 @@ class Setup:
     estimators: dict[str, dict[str, Any]] = field(default_factory=dict)
     """Settings by name."""
     simulation: dict[str, Any] | None = None
-    """`seed`, `speed`, `soc0`, `faults` and `model`, for a run with `--sim`."""
+    """`seed`, `speed`, `faults` and `model`, for a run with `--sim`."""
     source: dict[str, Any] | None = None
     """Where an imported record came from, and how it was read."""
     software_version: str = __version__

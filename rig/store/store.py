@@ -12,7 +12,7 @@ from sqlalchemy import Select, Table, and_, func, insert, select, update
 from rig.errors import InputError
 from rig.store import schema, writing
 from rig.store.database import Database
-from rig.store.process import ProcessId
+from rig.process import ProcessId
 from rig.store.records import (
     Aftermath,
     Capacity,

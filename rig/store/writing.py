@@ -10,8 +10,8 @@ from typing import Any
 
 from sqlalchemy import Connection, Table, func, insert, select, update
 
+from rig.process import ProcessId
 from rig.store import schema
-from rig.store.process import ProcessId
 from rig.store.records import (
     Aftermath,
     Capacity,
@@ -20,12 +20,15 @@ from rig.store.records import (
     Sample,
     Setup,
     State,
+    StateChange,
     Status,
     Step,
     StoredEstimate,
 )
 
-Row = Sample | Step | Event | StoredEstimate | Capacity | Aftermath | Document | Status
+Row = (
+    Sample | Step | Event | StoredEstimate | Capacity | Aftermath | Document | StateChange | Status
+)
 
 SETUP = "setup"
 
@@ -78,17 +81,22 @@ def update_session(connection: Connection, session_id: int, **columns: Any) -> N
     connection.execute(update(sessions).where(sessions.c.id == session_id).values(columns))
 
 
-def append(connection: Connection, session_id: int, rows: Iterable[Row]) -> None:
-    """Write rows of any kind. Samples and events are added; others replace a row of their key."""
+def append(connection: Connection, session_id: int, rows: Iterable[Row], **summary: Any) -> None:
+    """Write rows of any kind. Samples and events are added; others replace a row of their key.
+
+    `summary` holds values of the sessions table to change along with them.
+    """
     by_type: dict[type, list[Any]] = defaultdict(list)
     for row in rows:
         by_type[type(row)].append(row)
-    summary: dict[str, Any] = {}
     if samples := by_type.pop(Sample, None):
         _add_samples(connection, session_id, samples)
         summary |= {"samples": samples[-1].seq + 1, "duration_s": samples[-1].time_s}
     if statuses := by_type.pop(Status, None):
         summary["status"] = statuses[-1]._asdict()
+    if changes := by_type.pop(StateChange, None):
+        summary |= changes[-1]._asdict()
+        summary["ended_unix_s"] = None if changes[-1].state.is_live else time.time()
     if events := by_type.pop(Event, None):
         _add_events(connection, session_id, events)
     for kind, batch in by_type.items():

@@ -1,0 +1,168 @@
+"""The chamber and the thermometers, which are slow and so are polled off the control path."""
+
+import threading
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+from drivers import InstrumentError, LinkError
+from drivers.clock import Clock, Task
+from drivers.instruments import Chamber, Thermometer
+from rig.control.outcome import Outcome, trip
+from rig.control.sensors import Sensor
+
+THERMOMETER_POLL_S = 1.0
+CHAMBER_POLL_S = 2.0
+ROOM_C = 25.0
+_SETTING_PATIENCE_S = 30.0
+
+Scanner = tuple[Thermometer, dict[str, str]]
+
+
+class Rendezvous:
+    """Holds channels at a chamber step until every live channel has reached one."""
+
+    def __init__(self, channels: Iterable[str]) -> None:
+        self._live = set(channels)
+        self._waiting: dict[str, int] = {}
+        self._released: set[str] = set()
+        self._lock = threading.Lock()
+
+    def may_pass(self, channel: str, line: int) -> bool:
+        """Wait at the step on `line`, and say whether to go on. Ask again until it says yes."""
+        with self._lock:
+            if channel not in self._released:
+                self._waiting[channel] = line
+                if self._live <= self._waiting.keys():
+                    # Channels that left a loop early wait further down for those still in it.
+                    earliest = min(self._waiting.values())
+                    self._released = {c for c, at in self._waiting.items() if at == earliest}
+                    self._waiting = {c: at for c, at in self._waiting.items() if at != earliest}
+            passes = channel in self._released
+            self._released.discard(channel)
+            return passes
+
+    def withdraw(self, channel: str, *, for_good: bool = False) -> None:
+        """Stop waiting. A channel that has ended for good is no longer waited for."""
+        with self._lock:
+            self._waiting.pop(channel, None)
+            self._released.discard(channel)
+            if for_good:
+                self._live.discard(channel)
+
+
+class Climate:
+    """What the channels of one bench share."""
+
+    def __init__(
+        self,
+        chamber: Chamber | None,
+        scanners: Sequence[Scanner],
+        channels: Sequence[str],
+        clock: Clock,
+    ) -> None:
+        self._chamber = chamber
+        self._scanners = scanners
+        self._clock = clock
+        self._closing = False
+        self.air = Sensor("the chamber", 10.0, 30.0) if chamber else None
+        self.probes = {
+            channel: Sensor(f"the thermometer of channel {channel}", 5.0, 15.0)
+            for _, inputs in self._scanners
+            for channel in inputs
+        }
+        self.rendezvous = Rendezvous(channels)
+        self.target_c: float | None = None
+        """What the plan has asked for."""
+        self.setpoint_c: float | None = None
+        """What the chamber last said that it aims for."""
+        self.emergency: Outcome | None = None
+        """What ends the test of every channel."""
+        self._confirmed_c: float | None = None
+        self._safe_c: float | None = None
+
+    def poll_once(self) -> None:
+        """Read everything before the start, raising what goes wrong."""
+        if self._chamber:
+            self._read_chamber(self._chamber)
+        for scanner in self._scanners:
+            self._read_scanner(scanner)
+
+    def start(self) -> list[Task]:
+        """Poll until `close`."""
+        work = [partial(self._poll_scanner, scanner) for scanner in self._scanners]
+        if self._chamber:
+            work.append(partial(self._poll_chamber, self._chamber))
+        return [self._clock.spawn("climate", one) for one in work]
+
+    def close(self) -> None:
+        """End the polling, once the chamber has its last target."""
+        self._closing = True
+
+    def unmet_target_c(self) -> float | None:
+        """The target, if the chamber has not confirmed it."""
+        wanted_c = self.target_c if self._safe_c is None else self._safe_c
+        return None if wanted_c == self._confirmed_c else wanted_c
+
+    def answer_trip(self, channel: str, outcome: Outcome) -> None:
+        """After a trip on temperature, stop every cell in the chamber and head for the room's."""
+        hot = outcome.code in ("over-temperature", "temperature-rise")
+        if not self._chamber or not (hot or outcome.code == "under-temperature"):
+            return
+        cooler = hot and self.setpoint_c is not None and self.setpoint_c < ROOM_C
+        self._safe_c = self.setpoint_c if cooler else ROOM_C
+        self.emergency = self.emergency or trip(
+            "neighbour", f"stopped with channel {channel}, which tripped: {outcome.message}"
+        )
+
+    def _poll_scanner(self, scanner: Scanner) -> None:
+        while not self._closing:
+            self._clock.sleep(THERMOMETER_POLL_S)
+            try:
+                self._read_scanner(scanner)
+            except Exception as error:
+                for channel in scanner[1]:
+                    self.probes[channel].trouble = str(error)
+
+    def _read_scanner(self, scanner: Scanner) -> None:
+        thermometer, inputs = scanner
+        values = thermometer.read()
+        for channel, name in inputs.items():
+            self.probes[channel].take(values.get(name), self._clock.now())
+
+    def _poll_chamber(self, chamber: Chamber) -> None:
+        assert self.air
+        clock = self._clock
+        read_due_s = settled_at_s = clock.now()
+        while True:
+            closing = self._closing
+            try:
+                if (wanted_c := self.unmet_target_c()) is not None:
+                    chamber.set_temperature(wanted_c)
+                    self._confirmed_c = self.setpoint_c = wanted_c
+                settled_at_s = clock.now()
+                if closing:
+                    return
+                if clock.now() >= read_due_s:
+                    read_due_s = clock.now() + CHAMBER_POLL_S
+                    self._read_chamber(chamber)
+            except Exception as error:
+                self.air.trouble = str(error)
+                passing = isinstance(error, LinkError) or not isinstance(error, InstrumentError)
+                patience_s = _SETTING_PATIENCE_S if passing and not closing else CHAMBER_POLL_S
+                if clock.now() - settled_at_s > patience_s:
+                    self.emergency = self.emergency or trip(
+                        "chamber-lost", f"the chamber does not take its setpoint: {error}"
+                    )
+                    if closing:
+                        return
+            clock.sleep(CHAMBER_POLL_S / 4)
+
+    def _read_chamber(self, chamber: Chamber) -> None:
+        assert self.air
+        reading = chamber.read()
+        self.air.take(reading.temperature_c, self._clock.now())
+        self.setpoint_c = reading.setpoint_c
+        if reading.alarm:
+            self.emergency = self.emergency or trip(
+                "chamber-alarm", f"the chamber has an alarm: {reading.alarm}"
+            )

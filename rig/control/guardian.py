@@ -1,0 +1,140 @@
+"""The guardian: a second process that switches the outputs off if the controller cannot.
+
+This module is the guardian's side. It loads no database code until the outputs are off.
+"""
+
+import math
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from drivers import Bench, assemble
+from drivers.clock import RealClock
+from drivers.instruments import Cycler
+from rig.control import spawning
+from rig.control.heartbeat import GUARDIAN_SLOT, Heartbeats, Pulse
+from rig.control.locks import InstrumentLocks
+from rig.control.notifying import Notifier, unconfirmed_message
+from rig.errors import RigError
+from rig.process import ProcessId
+
+_POLL_S = 0.05
+_RETRY_PAUSE_S = 0.25
+_SHOUT_AFTER_S = 3.0
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What to guard. Channel n of `stall_s` has the heartbeat slot n + 1."""
+
+    controller: ProcessId
+    bench: Bench
+    stall_s: dict[str, float]
+    """For each channel, how long its limit checks may pause."""
+    heartbeats: Path
+    database: str
+    run_key: str
+    notify: tuple[str, ...]
+
+
+def main() -> None:
+    """Guard until the controller has ended with every output off, or until they are put off."""
+    assignment: Assignment = spawning.receive()
+    heartbeats = Heartbeats(assignment.heartbeats)
+    pulses = {name: heartbeats.pulse(slot) for slot, name in enumerate(assignment.stall_s, 1)}
+    cyclers = assemble(assignment.bench, RealClock()).cyclers
+    spawning.reply(True)
+    cause = _watch(assignment, heartbeats.pulse(GUARDIAN_SLOT), pulses)
+    live = {name: cyclers[name] for name, pulse in pulses.items() if pulse.count}
+    heartbeats.close()
+    if live:
+        _take_over(assignment, live, cause)
+
+
+def _watch(assignment: Assignment, own: Pulse, pulses: dict[str, Pulse]) -> str:
+    """Return, with the cause, once the controller is gone."""
+    counts = dict.fromkeys(pulses, 0)
+    silent_s = dict.fromkeys(pulses, 0.0)
+    polled_at = time.monotonic()
+    while controller := assignment.controller.find():
+        own.beat()
+        time.sleep(_POLL_S)
+        passed_s = time.monotonic() - polled_at
+        polled_at += passed_s
+        for name, pulse in pulses.items():
+            count = pulse.count
+            silent_s[name] = silent_s[name] + passed_s if count and count == counts[name] else 0.0
+            counts[name] = count
+            if silent_s[name] > assignment.stall_s[name]:
+                _end(controller, assignment.controller)
+                return f"the limit checks of channel {name} stalled, so the controller was ended"
+    return "the controller is gone"
+
+
+def _end(controller: psutil.Process, identity: ProcessId) -> None:
+    # Its ports are free only once it has gone. wait() would hang on a zombie.
+    with suppress(psutil.Error):
+        controller.kill()
+    give_up_at = time.monotonic() + 1.0
+    while identity.find() and time.monotonic() < give_up_at:
+        time.sleep(0.01)
+
+
+def _take_over(assignment: Assignment, cyclers: dict[str, Cycler], cause: str) -> None:
+    notifier = Notifier(assignment.notify)
+    rescues = [
+        threading.Thread(target=_rescue, args=(assignment, name, cycler, cause, notifier))
+        for name, cycler in cyclers.items()
+    ]
+    for rescue in rescues:
+        rescue.start()
+    for rescue in rescues:
+        rescue.join()
+    notifier.close()
+
+
+def _rescue(
+    assignment: Assignment, channel: str, cycler: Cycler, cause: str, notifier: Notifier
+) -> None:
+    """Try for as long as it takes, holding the lock so that no new test starts meanwhile."""
+
+    def report(code: str, message: str) -> None:
+        notifier.send(f"{assignment.bench.name}, channel {channel}: {code}", message)
+        _record(assignment, channel, code, message)
+
+    locks = InstrumentLocks(assignment.bench.channels[channel].cycler.resources())
+    has_locks = False
+    shout_at = time.monotonic() + _SHOUT_AFTER_S
+    while failure := _try_off(cycler):
+        if not has_locks:
+            with suppress(RigError):
+                locks.acquire("a guardian that is trying to switch it off", is_guardian=True)
+                has_locks = True
+        if time.monotonic() > shout_at:
+            shout_at = math.inf
+            message = f"{cause}. {unconfirmed_message(channel, failure)}"
+            threading.Thread(target=report, args=("off-unconfirmed", message)).start()
+        time.sleep(_RETRY_PAUSE_S)
+    cycler.close()
+    locks.release()
+    report("guardian", f"{cause}; the guardian switched the output off")
+
+
+def _try_off(cycler: Cycler) -> str | None:
+    try:
+        cycler.off()
+    except Exception as error:
+        return str(error) or type(error).__name__
+    return None
+
+
+def _record(assignment: Assignment, channel: str, code: str, message: str) -> None:
+    from rig.store import Store
+    from rig.store.runs import report_from_outside
+
+    with suppress(RigError), Store(assignment.database) as store:
+        report_from_outside(store, assignment.run_key, channel, code, message)

@@ -1,0 +1,89 @@
+"""All that a run is given, and its round trip through a session's record."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from drivers import Bench
+from drivers.instruments import Envelope
+from profiles.steps import Plan
+from rig.cell import Cell, Limits
+from rig.store import Setup
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """How a run with `--sim` is simulated. A speed of None is as fast as possible."""
+
+    seed: int = 0
+    speed: float | None = None
+    faults: tuple[str, ...] = ()
+    model: str = "circuit"
+
+
+@dataclass(frozen=True)
+class CellOnTest:
+    """One channel's cell, and the estimators that watch it with their settings."""
+
+    cell: Cell
+    soc0: float | None = None
+    estimators: Mapping[str, dict[str, Any]] = field(default_factory=dict)
+
+    @property
+    def limits(self) -> Limits:
+        """A job's cells have been checked to have them."""
+        assert self.cell.limits
+        return self.cell.limits
+
+    @property
+    def envelope(self) -> Envelope:
+        """The electrical limits, as a cycler takes them."""
+        limits = self.limits
+        return Envelope(
+            limits.min_voltage_v,
+            limits.max_voltage_v,
+            limits.max_charge_current_a,
+            limits.max_discharge_current_a,
+            limits.trip_margin_v,
+        )
+
+
+@dataclass(frozen=True)
+class Job:
+    """One plan, for a cell on each channel of one bench."""
+
+    plan: Plan
+    bench: Bench
+    cells: Mapping[str, CellOnTest]
+    simulation: Simulation | None = None
+    bench_path: str | None = None
+    """Where `resume` finds the notification URLs, which are never stored."""
+
+    def resources(self) -> list[str]:
+        """What the job occupies."""
+        return [name for _, one in self.bench.instruments() for name in one.resources()]
+
+    def setup(self, channel: str, instruments: dict[str, str]) -> Setup:
+        """What the channel's session keeps of the job."""
+        on_test = self.cells[channel]
+        return Setup(
+            plan_name=self.plan.name,
+            plan_text=self.plan.text,
+            tables={
+                name: {"kind": table.kind, "time_s": table.time_s, "values": table.values}
+                for name, table in self.plan.tables.items()
+            },
+            bench=self.bench.model_dump(mode="json", exclude={"notify"}),
+            bench_path=self.bench_path,
+            cell=on_test.cell.model_dump(mode="json", exclude_none=True),
+            soc0=on_test.soc0,
+            instruments=instruments,
+            estimators=dict(on_test.estimators),
+            simulation=asdict(self.simulation) if self.simulation else None,
+        )
+
+
+def only_channels(bench: Bench, names: Collection[str]) -> Bench:
+    """The bench without the channels that a job leaves idle."""
+    channels = {name: one for name, one in bench.channels.items() if name in names}
+    return bench.model_copy(update={"channels": channels})

@@ -1,0 +1,64 @@
+"""How a channel's test ends, and what others can ask of it meanwhile."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rig.errors import Exit
+from rig.store import State
+
+# From the least to the most serious.
+_EXIT_BY_STATE = {
+    State.COMPLETED: Exit.DONE,
+    State.STOPPED: Exit.STOPPED,
+    State.FAULTED: Exit.FAULT,
+    State.INTERRUPTED: Exit.FAULT,
+    State.TRIPPED: Exit.TRIPPED,
+}
+
+
+def exit_status(states: Iterable[State]) -> Exit:
+    """That of the most serious of these endings."""
+    worst = max(states, key=list(_EXIT_BY_STATE).index, default=State.COMPLETED)
+    return _EXIT_BY_STATE[worst]
+
+
+class Outcome(NamedTuple):
+    """A final state, with the code and the words of its event."""
+
+    state: State
+    code: str
+    message: str
+
+
+def trip(code: str, message: str) -> Outcome:
+    """The outcome of a broken limit."""
+    return Outcome(State.TRIPPED, code, message)
+
+
+def fault(code: str, message: str) -> Outcome:
+    """The outcome of failed equipment."""
+    return Outcome(State.FAULTED, code, message)
+
+
+class EndOfTest(Exception):  # noqa: N818 - the plan's own end is no error
+    """Leaves the control loop by its one exit, which switches off."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        super().__init__(outcome.message)
+        self.outcome = outcome
+
+
+@dataclass
+class Orders:
+    """Set by other tasks and by signal handlers, and read by the channel ten times a second."""
+
+    end: Outcome | None = None
+    pause: bool = False
+    skip: bool = False
+    leave: bool = False
+    """Someone is waiting for the process, so do not stay to watch the temperature."""
+
+    def demand_end(self, outcome: Outcome) -> None:
+        """Ask for the test to end. The first reason stands."""
+        self.end = self.end or outcome

@@ -1,0 +1,82 @@
+"""From a session that was cut short back to its job."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from drivers import Bench
+from profiles import parse_plan
+from profiles.waveform import Table
+from rig.cell import Cell
+from rig.control.checkpoint import CHECKPOINT, Checkpoint, Resumption
+from rig.control.job import CellOnTest, Job, Simulation, only_channels
+from rig.errors import InputError
+from rig.files.bench import load_bench
+from rig.store import Session, Setup, State, Store
+
+RESUMABLE = (State.INTERRUPTED, State.FAULTED, State.STOPPED)
+
+
+def reopen(
+    store: Store, session: Session, bench_path: Path | None = None
+) -> tuple[Job, dict[str, Resumption]]:
+    """The job of a session, and of the others of its run that one and the same cause ended.
+
+    `bench_path` gives new addresses. Plan, cell and limits are always the session's own.
+    """
+    if session.state not in RESUMABLE or not session.channel:
+        raise InputError(
+            f"session {session.id} is {session.state}: only one that is paused, "
+            f"{', '.join(RESUMABLE[:-1])} or {RESUMABLE[-1]} can be resumed."
+        )
+    if not store.is_local(session):
+        raise InputError(f"session {session.id} can be resumed only on {session.host}, its own PC.")
+    group = [one for one in store.sessions(run_key=session.run_key) if _ended_with(one, session)]
+    setups = {one.channel: store.setup(one.id) for one in group}
+    resumptions = {one.channel: _resumption(store, one, setups[one.channel]) for one in group}
+    setup = setups[session.channel]
+    assert setup.plan_text
+    assert setup.plan_name
+    tables = {
+        name: Table(table["kind"], tuple(table["time_s"]), tuple(table["values"]))
+        for name, table in setup.tables.items()
+    }
+    job = Job(
+        parse_plan(setup.plan_text, setup.plan_name, tables.__getitem__),
+        _bench(setup, bench_path, list(setups)),
+        {
+            channel: CellOnTest(Cell.model_validate(one.cell), one.soc0, one.estimators)
+            for channel, one in setups.items()
+        },
+        # Rehearsed faults have had their turn.
+        replace(Simulation(**setup.simulation), faults=()) if setup.simulation else None,
+        setup.bench_path,
+    )
+    return job, resumptions
+
+
+def _ended_with(other: Session, session: Session) -> bool:
+    if other.state is not session.state:
+        return False
+    if other.id == session.id or session.state is State.INTERRUPTED:
+        return True
+    apart_s = abs((other.ended_unix_s or 0.0) - (session.ended_unix_s or 0.0))
+    return other.reason == session.reason and apart_s < 2.0
+
+
+def _resumption(store: Store, session: Session, setup: Setup) -> Resumption:
+    stored, sample = store.document(session.id, CHECKPOINT), store.last_sample(session.id)
+    if stored is None or sample is None:
+        raise InputError(f"session {session.id} ended before its first sample: run its plan anew.")
+    return Resumption(session.id, Checkpoint.from_json(stored), sample, setup.instruments)
+
+
+def _bench(setup: Setup, path: Path | None, channels: list[str]) -> Bench:
+    if path:
+        bench = load_bench(path)
+        if missing := [name for name in channels if name not in bench.channels]:
+            raise InputError(f"{path} has no channel {missing[0]}, which the session ran on.")
+    else:
+        bench = Bench.model_validate(setup.bench)
+        if setup.bench_path and Path(setup.bench_path).is_file():
+            bench = bench.model_copy(update={"notify": load_bench(Path(setup.bench_path)).notify})
+    return only_channels(bench, channels)

@@ -1,0 +1,72 @@
+"""Counting charge and energy, and what follows from them: SOC and capacity."""
+
+from typing import NamedTuple
+
+from rig.cell import Limits
+
+# As fractions of the voltage window. Plans often charge and discharge a little inside it.
+_FULL_ABOVE = 0.9
+_EMPTY_BELOW = 0.45
+_ANCHOR_ABOVE = 0.965
+_TAPERED_C = 0.1
+
+
+class Counters(NamedTuple):
+    """Magnitudes since the start of the test."""
+
+    charge_ah: float = 0.0
+    discharge_ah: float = 0.0
+    charge_wh: float = 0.0
+    discharge_wh: float = 0.0
+
+    def after(self, moved_ah: float, voltage_v: float) -> "Counters":
+        """The counters once that charge has flowed at that voltage."""
+        charge_ah, discharge_ah, charge_wh, discharge_wh = self
+        moved_wh = moved_ah * voltage_v
+        if moved_ah >= 0:
+            return Counters(charge_ah + moved_ah, discharge_ah, charge_wh + moved_wh, discharge_wh)
+        return Counters(charge_ah, discharge_ah - moved_ah, charge_wh, discharge_wh - moved_wh)
+
+
+class Gauge(NamedTuple):
+    """Landmarks on the count of net charge. It never changes, so a checkpoint can hold on to it."""
+
+    soc_at_zero: float | None
+    """The SOC at which the net charge would be 0."""
+    full_at_ah: float | None = None
+    """The net charge when the cell was last full, until a discharge has been measured from it."""
+    discharges: int = 0
+    first_ah: float | None = None
+    latest_ah: float | None = None
+
+    @property
+    def health(self) -> float | None:
+        """The latest full discharge as a fraction of the first."""
+        return self.latest_ah / self.first_ah if self.latest_ah and self.first_ah else None
+
+    def after_charge(
+        self, limits: Limits, capacity_ah: float, net_ah: float, voltage_v: float, current_a: float
+    ) -> "Gauge":
+        """The gauge after a hold, or a charge that ended on its voltage."""
+        height = _height(limits, voltage_v)
+        if height < _FULL_ABOVE:
+            return self
+        gauge = self._replace(full_at_ah=net_ah)
+        if height >= _ANCHOR_ABOVE and abs(current_a) <= _TAPERED_C * capacity_ah:
+            return gauge._replace(soc_at_zero=1 - net_ah / capacity_ah)
+        return gauge
+
+    def after_cut_off(self, limits: Limits, net_ah: float, voltage_v: float) -> "Gauge":
+        """The gauge after a discharge that ended on its voltage."""
+        if self.full_at_ah is None or self.full_at_ah <= net_ah:
+            return self
+        if _height(limits, voltage_v) > _EMPTY_BELOW:
+            return self
+        measured_ah = self.full_at_ah - net_ah
+        return Gauge(
+            self.soc_at_zero, None, self.discharges + 1, self.first_ah or measured_ah, measured_ah
+        )
+
+
+def _height(limits: Limits, voltage_v: float) -> float:
+    return (voltage_v - limits.min_voltage_v) / (limits.max_voltage_v - limits.min_voltage_v)

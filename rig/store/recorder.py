@@ -1,0 +1,140 @@
+"""Committing a run's rows from a thread of their own, so that a disk never delays a limit check."""
+
+import csv
+import tempfile
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from rig.store import writing
+from rig.store.records import Sample
+from rig.store.store import Store
+from rig.store.writing import Row
+
+COMMIT_PERIOD_S = 0.25
+MAX_UNCOMMITTED_S = 20.0
+MAX_UNCOMMITTED_ENTRIES = 100_000
+_CROWDED_ENTRIES = 10_000
+_CLOSING_PATIENCE_S = 10.0
+
+Describe = Callable[[], Iterable[Row]]
+_Entry = tuple["Journal", Sequence[Row], Describe | None]
+
+
+class Journal:
+    """One writer's way into one session."""
+
+    def __init__(self, session_id: int, queue: deque[_Entry], hurry: Callable[[], None]) -> None:
+        self.session_id = session_id
+        self.hurry = hurry
+        """Have the next commit come now."""
+        self._queue = queue
+
+    def put(self, rows: Sequence[Row], describe: Describe | None = None) -> None:
+        """Queue rows, without ever blocking.
+
+        `describe` gives further rows of which only the newest matter, such as a checkpoint.
+        Only the last one of a commit is called, in the recorder's thread, so it must use no state
+        that changes.
+        """
+        self._queue.append((self, rows, describe))
+
+
+class Recorder:
+    """Commits what its journals take in, in order. What cannot be committed is kept and retried."""
+
+    def __init__(self, store: Store, session_ids: Sequence[int]) -> None:
+        self._store = store
+        self._session_ids = session_ids
+        self._queue: deque[_Entry] = deque()
+        self._taken: list[_Entry] = []
+        self._committed_at = time.monotonic()
+        self._error = "the disk does not answer"
+        self._due = threading.Event()
+        self._closing = False
+        self._abandoned = False
+        self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
+        self._thread.start()
+
+    def journal(self, session_id: int) -> Journal:
+        """A new journal for one of the sessions."""
+        return Journal(session_id, self._queue, self._due.set)
+
+    def failure(self) -> str | None:
+        """Why the run must stop, once more is waiting than may be put at risk."""
+        overdue = time.monotonic() - self._committed_at > MAX_UNCOMMITTED_S
+        return self._error if overdue or self._waiting() > MAX_UNCOMMITTED_ENTRIES else None
+
+    def wait_for_room(self) -> None:
+        """Hold back a simulation that outruns the disk. A real test must never call this."""
+        while self._waiting() > _CROWDED_ENTRIES and not self.failure():
+            self._due.set()
+            time.sleep(0.01)
+
+    def close(self) -> str | None:
+        """Commit the rest. If that fails, put the samples elsewhere and say so."""
+        self._closing = True
+        self._due.set()
+        self._thread.join(_CLOSING_PATIENCE_S)
+        self._abandoned = True
+        if not self._waiting():
+            return None
+        return f"{self._error}. {self._rescue([*self._taken, *self._queue.copy()])}"
+
+    def _waiting(self) -> int:
+        return len(self._queue) + len(self._taken)
+
+    def _work(self) -> None:
+        while not self._abandoned:
+            began = time.monotonic()
+            self._due.clear()
+            closing = self._closing
+            try:
+                self._commit()
+            except Exception as error:
+                self._error = str(error)
+                time.sleep(COMMIT_PERIOD_S)
+                continue
+            if closing:
+                return
+            self._due.wait(began + COMMIT_PERIOD_S - time.monotonic())
+
+    def _commit(self) -> None:
+        for _ in range(len(self._queue)):
+            self._taken.append(self._queue.popleft())
+        rows: dict[int, list[Row]] = defaultdict(list)
+        newest: dict[Journal, Describe] = {}
+        for journal, batch, describe in self._taken:
+            rows[journal.session_id] += batch
+            if describe:
+                newest[journal] = describe
+        for journal, describe in newest.items():
+            rows[journal.session_id] += describe()
+        with self._store.database.write() as connection:
+            for session_id in self._session_ids:
+                writing.append(
+                    connection, session_id, rows[session_id], heartbeat_unix_s=time.time()
+                )
+        self._taken = []
+        self._committed_at = time.monotonic()
+
+    def _rescue(self, entries: list[_Entry]) -> str:
+        samples = [
+            (journal.session_id, *row)
+            for journal, batch, _ in entries
+            for row in batch
+            if isinstance(row, Sample)
+        ]
+        if not samples:
+            return "Every sample had been committed."
+        for folder in (Path.cwd(), Path.home(), Path(tempfile.gettempdir())):
+            path = folder / f"cellrig-unsaved-{self._session_ids[0]}-{int(time.time())}.csv"
+            try:
+                with path.open("w", newline="", encoding="utf-8") as file:
+                    csv.writer(file).writerows([("session", *Sample._fields), *samples])
+            except OSError:
+                continue
+            return f"The {len(samples)} samples that it did not take are in {path}."
+        return f"The last {len(samples)} samples could not be saved anywhere."
