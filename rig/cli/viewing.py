@@ -1,5 +1,56 @@
 """Commands that open the TUI."""
 
+from typing import Annotated
+
 import typer
 
+from rig.cli.common import Db, has_terminal, say
+from rig.errors import InputError
+
 commands = typer.Typer()
+
+_Session = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="[SESSION]", help="An id, or 'last', to open first.", show_default=False
+    ),
+]
+
+
+@commands.command()
+def watch(session: _Session = None, db: Db = None) -> None:
+    """Watch and steer the running tests. Quitting leaves them running."""
+    _need_terminal("watch")
+    from rig import tui
+    from rig.store import Store
+
+    with Store(db) as store:
+        live = [one.id for one in store.sessions() if one.state.is_live]
+        only = live[0] if len(live) == 1 else None
+        tui.watch(store, store.session(session).id if session else only)
+        for one in store.sessions():
+            if one.state.is_live:
+                place = f"`cellrig stop {one.id}` ends it" if store.is_local(one) else one.host
+                say(
+                    f"Session {one.id} is still {one.state}: {one.name} on cell {one.cell}, "
+                    f"channel {one.channel} ({place})."
+                )
+
+
+@commands.command()
+def review(session: _Session = None, db: Db = None) -> None:
+    """Search, plot, compare, replay and export recorded sessions."""
+    _need_terminal("review")
+    from rig import tui
+    from rig.store import Store
+
+    with Store(db) as store:
+        tui.review(store, store.session(session).id if session else None)
+
+
+def _need_terminal(command: str) -> None:
+    if not has_terminal():
+        raise InputError(
+            f"`cellrig {command}` needs a terminal. Without one, `cellrig sessions` lists the "
+            "sessions and `cellrig show SESSION` gives the details of one."
+        )

@@ -1,0 +1,34 @@
+"""The terminal interface. It reaches a run only through `rig.store`."""
+
+from collections.abc import Sequence
+
+from rig.store import Store
+from rig.tui.reviewing import Review
+from rig.tui.viewer import Viewer
+from rig.tui.watching import Watch, WatchRun
+
+__all__ = ["review", "watch", "watch_run"]
+
+
+def watch(store: Store, session_id: int | None = None) -> None:
+    """Show every channel, starting with that session. Leaving never stops a test."""
+    _run(Watch(store, [session_id] if session_id else []))
+
+
+def watch_run(store: Store, session_ids: Sequence[int], *, exit_when_done: bool) -> None:
+    """Show a run that has just been started. Ctrl-C sends it a stop, and `q` asks what to do.
+
+    It returns without waiting for a stop to take effect.
+    """
+    _run(WatchRun(store, session_ids, exit_when_done=exit_when_done))
+
+
+def review(store: Store, session_id: int | None = None) -> None:
+    """Show the recorded sessions, starting with that one."""
+    _run(Review(store, session_id))
+
+
+def _run(app: Viewer) -> None:
+    app.run()
+    if app.failure:
+        raise app.failure

@@ -1,0 +1,1 @@
+"""Data in, lines of styled text out. Nothing here reads a database or parses markup."""

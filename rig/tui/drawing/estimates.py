@@ -1,0 +1,90 @@
+"""The estimators side by side."""
+
+from collections.abc import Iterable, Mapping
+
+from rich.style import Style
+from rich.text import Text
+
+from rig.store import StoredEstimate
+from rig.tui.drawing import palette
+from rig.tui.drawing.layout import NONE, Cell, Column, Table, number, styled
+from rig.tui.reading.monitor import Snapshot
+
+_COLUMNS = (
+    Column("Estimator", 9),
+    Column("Valid", 5),
+    Column(">R0/mΩ", 7, 1),
+    Column(">R1/mΩ", 7, 1),
+    Column(">C1/F", 7, 1),
+    Column(">OCV/V", 7, 1),
+    Column(">SOC/%", 10, 1),
+    Column(">E_k/mV", 6, 1),
+    Column(">‖P‖", 7, 1),
+    Column(">Mode", 4, 1),
+)
+
+
+def estimator_styles(names: Iterable[str]) -> dict[str, Style]:
+    """A colour for each, in tables and plots alike."""
+    return {name: palette.SERIES[n % len(palette.SERIES)] for n, name in enumerate(names)}
+
+
+def draw_estimates(snapshot: Snapshot, styles: Mapping[str, Style], width: int) -> list[Text]:
+    """A row for each estimator. One that `styles` leaves out is not being plotted."""
+    if not snapshot.setup.estimators:
+        return [styled("No estimator ran on this record.", palette.MUTED)]
+    table = Table(_COLUMNS, width, gap=1)
+    lines = [table.header()]
+    for name in snapshot.setup.estimators:
+        label = legend(name, styles)
+        if estimate := snapshot.estimates.get(name):
+            lines.append(table.row([label, *_cells(estimate, snapshot.is_fresh)]))
+        else:
+            why = "✗ switched off after a failure" if snapshot.estimates else "no estimate yet"
+            label.align("left", _COLUMNS[0].width + 1)
+            lines.append(Text.assemble(label, styled(why, palette.MUTED)))
+    return lines
+
+
+def legend(name: str, styles: Mapping[str, Style]) -> Text:
+    """An estimator's name, after a piece of its line if that is plotted."""
+    return (
+        styled(f"━ {name}", styles[name]) if name in styles else styled(f"  {name}", palette.MUTED)
+    )
+
+
+def _cells(estimate: StoredEstimate, is_fresh: bool) -> list[Cell]:
+    figure = palette.PLAIN if is_fresh else palette.MUTED
+    soc = NONE if estimate.soc is None else f"{100 * estimate.soc:z.1f}"
+    if estimate.soc_sd is not None and estimate.valid:
+        soc += f"±{100 * estimate.soc_sd:.1f}"
+    parameters = [
+        number(estimate.r0_ohm, 1e3, 3),
+        number(estimate.r1_ohm, 1e3, 3),
+        number(estimate.c1_f, digits=3),
+        number(estimate.ocv_v),
+        soc,
+    ]
+    norm = estimate.covariance_norm
+    return [
+        styled("✓ yes", palette.GOOD if is_fresh else figure)
+        if estimate.valid
+        else styled("✗ no", palette.MUTED),
+        *(styled(f"{text} ", figure) if estimate.valid else _guess(text) for text in parameters),
+        styled(
+            NONE if estimate.residual_rms_v is None else _millivolts(estimate.residual_rms_v),
+            figure,
+        ),
+        styled(NONE if norm is None else f"{norm:.1e}".replace("e+", "e"), figure),
+        styled((estimate.mode or NONE).upper(), figure),
+    ]
+
+
+def _guess(text: str) -> Text:
+    """A value that is not valid: in brackets, and left out altogether if it is wild."""
+    plausible = text != NONE and len(text) <= 5 and not text.startswith("-")
+    return styled(f"({text})" if plausible else f"{NONE} ", palette.DIM + Style(italic=True))
+
+
+def _millivolts(value_v: float) -> str:
+    return f"{1e3 * value_v:.2f}" if value_v < 1 else ">999"

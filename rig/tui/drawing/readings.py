@@ -1,0 +1,124 @@
+"""The latest sample, in one line or in large figures."""
+
+from typing import NamedTuple
+
+from rich.segment import Segment
+from rich.style import Style
+from rich.text import Text
+from textual.renderables.digits import Digits
+
+from rig.store import Flag
+from rig.text import duration
+from rig.tui.drawing import palette
+from rig.tui.drawing.layout import NONE, beside, number, spread, styled
+from rig.tui.reading.monitor import Snapshot
+
+_COIN_CELL_AH = 0.2
+
+
+class Reading(NamedTuple):
+    """A figure and what it means."""
+
+    title: str
+    value: str
+    unit: str
+    remark: str
+    style: Style
+
+    def text(self) -> Text:
+        """The figure with its unit."""
+        return styled(f"{self.value} {self.unit}", self.style + Style(bold=True))
+
+
+def readings(snapshot: Snapshot) -> list[Reading]:
+    """Voltage, current, temperature and counted charge; grey unless they are those of now."""
+    sample, status = snapshot.sample, snapshot.session.status
+    if sample is None:
+        return []
+    capacity_ah = (snapshot.setup.cell or {}).get("capacity_ah")
+    scale, prefix = (1e3, "m") if capacity_ah and capacity_ah < _COIN_CELL_AH else (1.0, "")
+    soc = NONE if status is None or status.soc is None else f"{100 * status.soc:z.1f}"
+    charge = f"in {sample.charge_ah * scale:.3f}, out {sample.discharge_ah * scale:.3f} {prefix}Ah"
+    rate = f"{abs(sample.current_a) / capacity_ah:.2f}C" if capacity_ah else ""
+    found = [
+        Reading("Voltage", f"{sample.voltage_v:z.3f}", "V", _window(snapshot), palette.VOLTAGE),
+        Reading(
+            "Current",
+            f"{sample.current_a * scale:z.3f}",
+            f"{prefix}A",
+            " ".join(filter(None, [_direction(snapshot), "" if rate == "0.00C" else rate])),
+            palette.CURRENT,
+        ),
+        _temperature(sample.temperature_c, sample.chamber_c),
+        Reading("SOC, counted", soc, "%", charge, palette.PLAIN),
+    ]
+    return found if snapshot.is_fresh else [r._replace(style=palette.MUTED) for r in found]
+
+
+def _window(snapshot: Snapshot) -> str:
+    limits = (snapshot.setup.cell or {}).get("limits")
+    return f"limits {limits['min_voltage_v']:g} to {limits['max_voltage_v']:g} V" if limits else ""
+
+
+def _direction(snapshot: Snapshot) -> str:
+    sample, status = snapshot.sample, snapshot.session.status
+    if not snapshot.is_fresh or sample is None or status is None:
+        return ""
+    if sample.flags & Flag.CLAMPED:
+        return "clamped"
+    if status.setpoint_a == 0:
+        return "resting"
+    return "charging" if sample.current_a > 0 else "discharging"
+
+
+def _temperature(cell_c: float | None, chamber_c: float | None) -> Reading:
+    remark = "" if chamber_c is None else f"chamber {chamber_c:z.1f} °C"
+    if cell_c is None:
+        return Reading("Temperature", NONE, "°C", remark or "not measured", palette.MUTED)
+    return Reading("Temperature", f"{cell_c:z.1f}", "°C", remark, palette.TEMPERATURE)
+
+
+def _aftermath(snapshot: Snapshot) -> str:
+    after = snapshot.aftermath
+    if after is None:
+        return ""
+    later = duration(max(0.0, after.time_s - snapshot.session.duration_s))
+    name, value_c = ("", after.temperature_c)
+    if value_c is None:
+        name, value_c = "chamber ", after.chamber_c
+    return f"{name}{number(value_c, digits=3)} °C, {later} after the end"
+
+
+def draw_readings(snapshot: Snapshot, width: int, height: int) -> list[Text]:
+    """Figures that read from across the lab, if there is the height for them."""
+    found = readings(snapshot)
+    if not found:
+        return [styled("No sample yet.", palette.MUTED)]
+    voltage, current, temperature, soc = found
+    if later := _aftermath(snapshot):
+        temperature = temperature._replace(remark=later)
+    if height < 5:
+        parts = [voltage.text(), _remarked(current), _remarked(temperature)]
+        if not snapshot.is_fresh:
+            parts.insert(0, styled("Last sample", palette.MUTED))
+        last = Text() if later else Text.assemble(("SOC ", palette.MUTED), soc.text())
+        return [spread(Text("   ").join(parts), last, width)]
+    figures = [_figure(r, snapshot.is_fresh) for r in (voltage, current, temperature, soc)]
+    return beside(figures, width // 4 - 2, 2)
+
+
+def _remarked(reading: Reading) -> Text:
+    remark = styled(f" {reading.remark}" if reading.remark else "", palette.MUTED)
+    return Text.assemble(reading.text(), remark)
+
+
+def _figure(reading: Reading, is_fresh: bool) -> list[Text]:
+    title = reading.title if is_fresh else f"{reading.title}, last sample"
+    segments = Digits(reading.value.replace(NONE, "-")).render(Style(bold=True))
+    rows = ["".join(s.text for s in row) for row in Segment.split_lines(segments)]  # type: ignore[arg-type]
+    rows[-1] += f" {reading.unit}"
+    return [
+        styled(title, palette.MUTED + Style(bold=True)),
+        *(styled(row, reading.style) for row in rows),
+        styled(reading.remark, palette.MUTED),
+    ]

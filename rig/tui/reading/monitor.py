@@ -1,0 +1,184 @@
+"""Where each watched session stands now, and whether that can be believed."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from rig.store import (
+    Aftermath,
+    Capacity,
+    Event,
+    Sample,
+    Session,
+    Setup,
+    Severity,
+    State,
+    Store,
+    StoredEstimate,
+)
+
+OFF_UNCONFIRMED = "off-unconfirmed"
+GUARDIAN = "guardian"
+# After any of these, the controller or the guardian has the output in hand again.
+_REASSURING = ("off-confirmed", GUARDIAN, "gap")
+
+STALE_AFTER_S = 3.0
+# A copy on the lab's server is only as fresh as the last pass of `cellrig sync`.
+_COPY_STALE_AFTER_S = 30.0
+_SWEEP_PERIOD_S = 0.9
+_RECENT_S = 7 * 24 * 3600.0
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One session at one moment."""
+
+    session: Session
+    setup: Setup
+    is_local: bool
+    sample: Sample | None
+    estimates: dict[str, StoredEstimate]
+    events: list[Event]
+    alarms: list[Event]
+    """Those that nobody has acknowledged."""
+    doubt: Event | None
+    """The alarm that the output may be on, until the controller has confirmed it off."""
+    capacities: list[Capacity]
+    aftermath: Aftermath | None
+    stale: str | None
+    """Why a live session's readings are not those of the present."""
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether the readings tell what the cell is doing now."""
+        return self.session.state.is_live and not self.stale
+
+    @property
+    def critical(self) -> list[Event]:
+        """The critical alarms that nobody has acknowledged."""
+        return [alarm for alarm in self.alarms if alarm.severity == Severity.CRITICAL]
+
+
+class _Channel:
+    """Follows one session."""
+
+    def __init__(self, store: Store, session: Session) -> None:
+        self._store = store
+        self._setup = store.setup(session.id)
+        self._events: list[Event] = []
+        self._capacities: list[Capacity] = []
+        # Ages are counted on the monotonic clock, so that setting the PC's clock cannot hide one.
+        beat_s = time.monotonic() - max(0.0, time.time() - session.heartbeat_unix_s)
+        self._beat = (session.heartbeat_unix_s, beat_s)
+        self._count = (session.samples, beat_s)
+
+    def read(self, session: Session, *, thorough: bool) -> Snapshot:
+        store = self._store
+        self._read_events(session.id, thorough)
+        if thorough:
+            self._capacities = store.capacities(session.id)
+        aftermath = [] if session.state.is_live else store.aftermath(session.id)
+        is_local = store.is_local(session)
+        return Snapshot(
+            session,
+            self._setup,
+            is_local,
+            store.last_sample(session.id),
+            store.latest_estimates(session.id),
+            self._events,
+            [event for event in self._events if event.is_alarm and not event.acknowledged],
+            _doubt(self._events),
+            self._capacities,
+            aftermath[-1] if aftermath else None,
+            self._staleness(session, STALE_AFTER_S if is_local else _COPY_STALE_AFTER_S),
+        )
+
+    def _read_events(self, session_id: int, thorough: bool) -> None:
+        # Only an open alarm can change, when any viewer acknowledges it.
+        known = self._events
+        open_alarms = (n for n, e in enumerate(known) if e.is_alarm and not e.acknowledged)
+        keep = next(open_alarms, len(known)) if thorough else len(known)
+        later = self._store.events(session_id, after=known[keep - 1].number if keep else 0)
+        if later != known[keep:]:
+            self._events = known[:keep] + later
+
+    def _staleness(self, session: Session, limit_s: float) -> str | None:
+        now_s = time.monotonic()
+        if session.heartbeat_unix_s != self._beat[0]:
+            self._beat = (session.heartbeat_unix_s, now_s)
+        if session.samples != self._count[0]:
+            self._count = (session.samples, now_s)
+        if not session.state.is_live:
+            return None
+        if (silent_s := now_s - self._beat[1]) > limit_s:
+            return f"nothing has come from the controller for {silent_s:.0f} s"
+        speed = (self._setup.simulation or {}).get("speed") or 1.0
+        period_s = session.status.period_s / speed if session.status else float("inf")
+        if (idle_s := now_s - self._count[1]) > limit_s + 2 * period_s:
+            return f"no sample has come for {idle_s:.0f} s"
+        return None
+
+
+def _doubt(events: list[Event]) -> Event | None:
+    last = next((e for e in reversed(events) if e.code in (OFF_UNCONFIRMED, *_REASSURING)), None)
+    return last if last and last.code == OFF_UNCONFIRMED else None
+
+
+class Monitor:
+    """Keeps `snapshots` up to date: the session in view at each read, all others once a second."""
+
+    def __init__(self, store: Store, session_ids: Iterable[int], *, discover: bool) -> None:
+        """With `discover`, it also follows what each channel is running, or ran this last week."""
+        self.snapshots: dict[int, Snapshot] = {}
+        self.in_view: int | None = None
+        self.has_read = False
+        self._store = store
+        self._chosen = frozenset(session_ids)
+        self._discover = discover
+        self._channels: dict[int, _Channel] = {}
+        self._sweep_due_s = 0.0
+
+    def hurry(self) -> None:
+        """Make the next read take in everything."""
+        self._sweep_due_s = 0.0
+
+    def read(self) -> None:
+        """Replace `snapshots` as a whole, so that another thread may look at it at any time."""
+        in_view = self.in_view
+        if time.monotonic() >= self._sweep_due_s:
+            self._sweep_due_s = time.monotonic() + _SWEEP_PERIOD_S
+            try:
+                self._sweep(self._chosen | ({in_view} if in_view else set()))
+            except Exception:
+                self.hurry()
+                raise
+        elif in_view:
+            snapshot = self._snapshot(self._store.session(in_view), in_view not in self._channels)
+            self.snapshots = self.snapshots | {in_view: snapshot}
+
+    def _sweep(self, session_ids: frozenset[int]) -> None:
+        if self._discover:
+            unseen = {key for key, snapshot in self.snapshots.items() if snapshot.critical}
+            sessions = _of_interest(self._store.sessions(), session_ids | unseen)
+        else:
+            sessions = [self._store.session(session_id) for session_id in session_ids]
+        self.snapshots = {session.id: self._snapshot(session, True) for session in sessions}
+        self._channels = {key: self._channels[key] for key in self.snapshots}
+        self.has_read = True
+
+    def _snapshot(self, session: Session, thorough: bool) -> Snapshot:
+        if session.id not in self._channels:
+            self._channels[session.id] = _Channel(self._store, session)
+        return self._channels[session.id].read(session, thorough=thorough)
+
+
+def _of_interest(sessions: list[Session], wanted: frozenset[int]) -> list[Session]:
+    latest = {
+        (session.host, session.bench, session.channel): session.id
+        for session in sessions
+        if session.state != State.IMPORTED
+        and session.channel
+        and time.time() - session.heartbeat_unix_s < _RECENT_S
+    }
+    wanted |= set(latest.values())
+    return [session for session in sessions if session.state.is_live or session.id in wanted]

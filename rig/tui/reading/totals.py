@@ -1,0 +1,44 @@
+"""The step and cycle tables, which take a pass over all of a session's samples."""
+
+import time
+from typing import NamedTuple
+
+from rig.analysis.summary import Span, summarise, tables
+from rig.store import Session, Store
+from rig.tui.reading.poller import Progress
+
+# While a test runs, its tables take at most this share of a core.
+_CPU_SHARE = 0.03
+
+
+class Sheet(NamedTuple):
+    """A table, and the stretch of the test behind each row."""
+
+    table: tables.Table
+    spans: list[Span]
+
+
+class Totals:
+    """A worker calls `read`, which replaces `sheets`."""
+
+    def __init__(self, store: Store) -> None:
+        self.sheets: dict[str, Sheet] = {}
+        self.progress = Progress()
+        self.as_of_s = 0.0
+        self._store = store
+        self._samples = -1
+        self._due_s = 0.0
+
+    def read(self, session: Session) -> None:
+        """Add the samples up again if there are new ones, and it is time to."""
+        is_early = session.state.is_live and time.monotonic() < self._due_s
+        if session.samples == self._samples or is_early:
+            return
+        started_s = time.thread_time()
+        summary = summarise(self._store, session.id, self.progress)
+        self.sheets = {
+            "step": Sheet(tables.step_table(summary.steps), [s.span for s in summary.steps]),
+            "cycle": Sheet(tables.cycle_table(summary.cycles), [c.span for c in summary.cycles]),
+        }
+        self.as_of_s, self._samples = session.duration_s, session.samples
+        self._due_s = time.monotonic() + (time.thread_time() - started_s) / _CPU_SHARE

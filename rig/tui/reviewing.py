@@ -1,0 +1,30 @@
+"""The app that looks at recorded tests. It has no key that commands a run."""
+
+from typing import ClassVar
+
+from textual.binding import BindingType
+
+from rig.store import Session, Store
+from rig.tui.reading.monitor import Monitor
+from rig.tui.screens.catalogue import Catalogue
+from rig.tui.screens.record import RecordScreen
+from rig.tui.viewer import COMMON_BINDINGS, Viewer
+
+
+class Review(Viewer):
+    """`cellrig review`."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [*COMMON_BINDINGS]
+
+    def __init__(self, store: Store, session_id: int | None) -> None:
+        super().__init__(store, Monitor(store, (), discover=False), steers=False)
+        self._session_id = session_id
+
+    def on_mount(self) -> None:
+        """Open on the one session, or else on the list."""
+        self.push_screen(Catalogue(self.desk, "Sessions", self._open))
+        if self._session_id:
+            self.push_screen(RecordScreen(self.desk, self._session_id))
+
+    def _open(self, session: Session) -> None:
+        self.push_screen(RecordScreen(self.desk, session.id))

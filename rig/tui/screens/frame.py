@@ -1,0 +1,92 @@
+"""What every full screen has: a title, the banners, a body and the keys."""
+
+from collections.abc import Callable
+from typing import Any
+
+from textual.app import ComposeResult
+from textual.screen import Screen
+from textual.widgets import Footer
+
+from rig.tui.desk import Desk
+from rig.tui.drawing import palette
+from rig.tui.drawing.status import Banner, draw_banners
+from rig.tui.reading.poller import Poller
+from rig.tui.widgets import Block
+
+
+class Frame(Screen[None]):
+    """A subclass composes the body and fills it in `show`."""
+
+    HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (130, "-wide")]  # noqa: RUF012
+    VERTICAL_BREAKPOINTS = [(0, "-short"), (30, "-medium"), (40, "-tall")]  # noqa: RUF012
+
+    session_id: int | None = None
+    """The session to which the whole screen is given over."""
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__()
+        self.desk = desk
+        self.title_bar = Block(id="title")
+        self._banners = Block(id="banners")
+        self._pollers: list[Poller] = []
+        self._is_composed = False
+        self._keys_for: Any = None
+
+    @property
+    def target(self) -> int | None:
+        """The session that a command is for."""
+        return self.session_id
+
+    def compose(self) -> ComposeResult:
+        """The frame around the body."""
+        yield self.title_bar
+        yield self._banners
+        yield from self.compose_body()
+        yield Footer(compact=True)
+
+    def compose_body(self) -> ComposeResult:
+        """The screen's own widgets."""
+        raise NotImplementedError
+
+    def show(self) -> None:
+        """Fill the title and the body from what has been read so far."""
+        raise NotImplementedError
+
+    def poll(self, read: Callable[[], None], period_s: float) -> Poller:
+        """Have a worker call `read` for as long as the screen lives. Call this in `__init__`."""
+        self._pollers.append(Poller(read, self.update, period_s))
+        return self._pollers[-1]
+
+    def on_mount(self) -> None:
+        """Start reading."""
+        self._is_composed = True
+        for poller in self._pollers:
+            self.run_worker(poller.run())
+
+    def on_unmount(self) -> None:
+        """Show nothing more."""
+        self._is_composed = False
+
+    def on_screen_resume(self) -> None:
+        """Catch up."""
+        self.desk.look_at(self.session_id)
+        self.update()
+
+    def update(self) -> None:
+        """Bring the whole screen up to date, if it can be seen."""
+        if not (self._is_composed and self.is_current):
+            return
+        banners = self.desk.banners(self.session_id)
+        if not self.desk.trouble:
+            banners += [
+                Banner(f"✗ CANNOT READ: {poller.trouble}. Trying again.", palette.BAD_BADGE)
+                for poller in self._pollers
+                if poller.trouble
+            ]
+        self._banners.show(draw_banners, banners)
+        self.show()
+        snapshot = self.desk.snapshots.get(self.target or 0)
+        keys_for = snapshot and (snapshot.session.state.is_live, snapshot.is_local)
+        if keys_for != self._keys_for:
+            self._keys_for = keys_for
+            self.refresh_bindings()

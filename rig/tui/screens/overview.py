@@ -1,0 +1,139 @@
+"""Every channel at a glance."""
+
+from collections import Counter
+
+from rich.text import Text
+from textual.app import ComposeResult
+
+from rig.text import duration
+from rig.tui.desk import Desk
+from rig.tui.drawing import palette
+from rig.tui.drawing.layout import NONE, Cell, Column, styled
+from rig.tui.drawing.plan import time_left
+from rig.tui.drawing.plots import draw_grid
+from rig.tui.drawing.readings import readings
+from rig.tui.drawing.status import alarm_count, draw_title, simulated_mark, state_text
+from rig.tui.reading.monitor import Snapshot
+from rig.tui.reading.span import LIVE_SPAN
+from rig.tui.reading.timeline import Timeline
+from rig.tui.screens.frame import Frame
+from rig.tui.screens.session import SessionScreen
+from rig.tui.widgets import Lines, Listing
+
+_COLUMNS = (
+    Column(">#", 3),
+    Column("Host", 10, expendable=7),
+    Column("Bench", 9, expendable=5),
+    Column("Ch", 2),
+    Column("Cell", 9, stretch=1),
+    Column("State", 13),
+    Column(">Voltage", 7),
+    Column(">Current", 9),
+    Column(">Temp.", 7),
+    Column(">SOC", 7, expendable=4),
+    Column("Step", 9, stretch=4),
+    Column(">Step time", 16, expendable=2),
+    Column(">Test time", 13, expendable=3),
+    Column("Plan", 14, stretch=1, expendable=6),
+    Column("!", 3),
+)
+_LEAST_PLOT = (38, 8)
+
+
+def _cells(snapshot: Snapshot) -> list[Cell]:
+    session, status = snapshot.session, snapshot.session.status
+    is_live = session.state.is_live
+    figures = [reading.text() for reading in readings(snapshot)] if is_live else []
+    state = (
+        styled("? STALE", palette.WARNING_BADGE) if snapshot.stale else state_text(session.state)
+    )
+    return [
+        str(session.id),
+        session.host,
+        session.bench,
+        session.channel,
+        Text.assemble(simulated_mark(session), styled(session.cell)),
+        state,
+        *(figures or [styled(NONE, palette.MUTED)] * 4),
+        status.text if status and is_live else styled(session.reason, palette.MUTED),
+        time_left(status) if status and snapshot.is_fresh else "",
+        duration(session.duration_s),
+        session.name,
+        alarm_count(snapshot),
+    ]
+
+
+class Overview(Frame):
+    """A row for each channel, and as many voltage plots as there is room for."""
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__(desk)
+        nothing = "No test is running. One that starts will appear here."
+        self._listing = Listing(_COLUMNS, _cells, nothing)
+        self._plots = Lines(id="plots")
+        self._timelines: dict[int, Timeline] = {}
+        self._plotter = self.poll(self._read_plots, 1.0)
+
+    @property
+    def target(self) -> int | None:
+        """The session under the cursor."""
+        selected = self._listing.selected
+        return selected.session.id if selected else None
+
+    def compose_body(self) -> ComposeResult:
+        """The table and the plots."""
+        yield self._listing
+        yield self._plots
+
+    def show(self) -> None:
+        """Fill the screen."""
+        snapshots = sorted(self.desk.snapshots.values(), key=_place)
+        states = Counter("stale" if s.stale else s.session.state for s in snapshots)
+        simulated = [s.session.simulated for s in snapshots]
+        badge = styled(" SIMULATED ", palette.SIMULATED_BADGE)
+        self.title_bar.show(
+            draw_title,
+            "Channels",
+            [f"{count} {state}" for state, count in states.items()],
+            [badge] if simulated and all(simulated) else [],
+        )
+        self._listing.styles.height = max(len(snapshots), 1) + 3
+        self._listing.show(snapshots, lambda snapshot: snapshot.session.id)
+        self._show_plots(snapshots)
+
+    def _show_plots(self, snapshots: list[Snapshot]) -> None:
+        width, height = self._plots.size
+        room = min(12, (width // _LEAST_PLOT[0]) * (height // _LEAST_PLOT[1]))
+        first = self._listing.cursor // room * room if room else 0
+        sessions = [snapshot.session for snapshot in snapshots[first : first + room]]
+        if self._timelines.keys() != {session.id for session in sessions}:
+            self._timelines = {
+                s.id: self._timelines.get(s.id) or Timeline(self.desk.store, s.id, LIVE_SPAN)
+                for s in sessions
+            }
+            self._plotter.wake()
+        plots = [
+            (f"#{s.id} ch {s.channel} {s.cell} / V", self._timelines[s.id].picture)
+            for s in sessions
+        ]
+        self._plots.show(draw_grid, plots)
+
+    def _read_plots(self) -> None:
+        for session_id, timeline in self._timelines.items():
+            if (snapshot := self.desk.snapshots.get(session_id)) and not self.desk.monitor.in_view:
+                timeline.read(snapshot, with_estimates=False)
+
+    def on_listing_moved(self) -> None:
+        """Show the keys and plots for that row."""
+        self.update()
+
+    def on_listing_chosen(self) -> None:
+        """Open that channel."""
+        if self.target and self.is_active:
+            self.app.push_screen(SessionScreen(self.desk, self.target))
+
+
+def _place(snapshot: Snapshot) -> tuple[str, str, int, str, int]:
+    session = snapshot.session
+    # By length first, so that channel 10 follows channel 9.
+    return session.host, session.bench, len(session.channel), session.channel, session.id

@@ -1,0 +1,200 @@
+"""One session, live or recorded, in pages."""
+
+from bisect import bisect_right
+from operator import attrgetter
+from typing import ClassVar
+
+from rich.style import Style
+from rich.text import Text
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Vertical
+
+from rig.text import duration
+from rig.tui.desk import Desk
+from rig.tui.drawing import palette
+from rig.tui.drawing.layout import spread, styled
+from rig.tui.drawing.status import alarm_count, draw_session_title, draw_title
+from rig.tui.reading.monitor import Snapshot
+from rig.tui.reading.span import LIVE_SPAN, Span
+from rig.tui.reading.timeline import Timeline
+from rig.tui.reading.totals import Totals
+from rig.tui.screens.frame import Frame
+from rig.tui.screens.pages import Canvas, Dashboard, Estimators, Page, PlotPage, Signals
+from rig.tui.screens.sheets import About, Cycles, Events, Steps, Wanted
+from rig.tui.widgets import Block
+
+_PLOT_PERIOD_S = 0.5
+# A step is shown with a little of its neighbours.
+_STEP_MARGIN = 0.05
+
+
+def _draw_tabs(titles: list[str], present: int, snapshot: Snapshot, width: int) -> list[Text]:
+    tabs = []
+    for index, title in enumerate(titles):
+        style = palette.STRONG + Style(underline=True) if index == present else palette.MUTED
+        tab = Text.assemble((f"{index + 1} ", palette.DIM), (title, style))
+        if title == Events.TITLE and snapshot.alarms:
+            tab = Text.assemble(tab, " ", alarm_count(snapshot))
+        tab.apply_meta({"@click": f"screen.page({index})"})
+        tabs.append(tab)
+    left, clock = Text("  ").join(tabs), duration(snapshot.session.duration_s)
+    right = Text.assemble(("test time " * (width >= 100), palette.MUTED), styled(clock))
+    if left.cell_len + right.cell_len >= width:
+        left = Text(" ").join(tabs)
+    return [spread(left, right, width)]
+
+
+class SessionScreen(Frame):
+    """The pages share one window on test time."""
+
+    AUTO_FOCUS = ""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        *(Binding(str(index + 1), f"page({index})", show=False) for index in range(7)),
+        Binding("tab", "turn(1)", show=False),
+        Binding("shift+tab", "turn(-1)", show=False),
+        Binding("plus,equals_sign", "zoom(0.5)", show=False),
+        Binding("minus", "zoom(2)", show=False),
+        Binding("left", "pan(-0.25)", show=False),
+        Binding("right", "pan(0.25)", show=False),
+        Binding("home", "pan(-1e12)", show=False),
+        Binding("end", "pan(1e12)", show=False),
+        Binding("0", "zoom(1e12)", show=False),
+        Binding("left_square_bracket", "step(-1)", show=False),
+        Binding("right_square_bracket", "step(1)", show=False),
+        Binding("e", "next_estimator", show=False),
+    ]
+
+    session_id: int
+
+    def __init__(self, desk: Desk, session_id: int) -> None:
+        super().__init__(desk)
+        self.session_id = session_id
+        self.timeline = Timeline(desk.store, session_id, LIVE_SPAN if desk.steers else Span())
+        self._totals = Totals(desk.store)
+        self.signals, self.estimators = Signals(self.timeline), Estimators(self.timeline)
+        self._pages: list[Page] = [
+            Dashboard(self.timeline),
+            self.signals,
+            self.estimators,
+            Steps(self._totals),
+            Cycles(self._totals),
+            Events(),
+            About(),
+        ]
+        self._page = self._pages[0] if desk.steers else self.signals
+        self._tabs = Block(id="tabs")
+        self._with_estimates = False
+        self._was_shown = False
+        self.plotter = self.poll(self._read_plots, _PLOT_PERIOD_S)
+        self._adder = self.poll(self._read_totals, _PLOT_PERIOD_S)
+
+    @property
+    def snapshot(self) -> Snapshot | None:
+        """The session, once it has been read."""
+        return self.desk.snapshots.get(self.session_id)
+
+    def compose_body(self) -> ComposeResult:
+        """The tabs and their pages."""
+        for page in self._pages:
+            page.display = page is self._page
+        yield self._tabs
+        yield Vertical(*self._pages, classes="body")
+
+    def on_unmount(self) -> None:
+        """Do not keep the process waiting for a table that nobody will see."""
+        self._totals.progress.is_abandoned = True
+
+    def show(self) -> None:
+        """Fill the page in view."""
+        snapshot = self.snapshot
+        if snapshot is None:
+            self.title_bar.show(draw_title, f"#{self.session_id}", ["reading…"], ())
+            return
+        if not self._was_shown or self._with_estimates != self._page.plots_estimates:
+            self._was_shown, self._with_estimates = True, self._page.plots_estimates
+            self.plotter.wake()
+        self.title_bar.show(draw_session_title, snapshot)
+        titles = [page.TITLE for page in self._pages]
+        self._tabs.show(_draw_tabs, titles, self._pages.index(self._page), snapshot)
+        self._page.show(snapshot)
+
+    def _read_plots(self) -> None:
+        if (snapshot := self.snapshot) and isinstance(self._page, PlotPage):
+            self.timeline.read(snapshot, with_estimates=self._with_estimates)
+
+    def _read_totals(self) -> None:
+        if (snapshot := self.snapshot) and isinstance(self._page, Steps):
+            self._totals.read(snapshot.session)
+
+    def open(self, page: Page) -> None:
+        """Turn to that page."""
+        self._page.display, page.display = False, True
+        self._page = page
+        self.set_focus(next((child for child in page.children if child.can_focus), None))
+        self.update()
+        self.plotter.wake()
+        self._adder.wake()
+
+    def action_page(self, index: int) -> None:
+        """Turn to a page by its place."""
+        self.open(self._pages[index])
+
+    def action_turn(self, pages: int) -> None:
+        """Turn to a neighbouring page."""
+        self.action_page((self._pages.index(self._page) + pages) % len(self._pages))
+
+    def action_next_estimator(self) -> None:
+        """Plot one estimator at a time."""
+        if isinstance(self._page, PlotPage):
+            self._page.next_estimator()
+            self.update()
+
+    def _look(self, span: Span) -> None:
+        self.timeline.span = span
+        self.plotter.wake()
+
+    def action_zoom(self, factor: float) -> None:
+        """Zoom about the middle, or about the newest sample while following a live test."""
+        span, snapshot = self.timeline.span, self.snapshot
+        about = 1.0 if span.follows and snapshot and snapshot.session.state.is_live else 0.5
+        self._look(span.zoomed(factor, about, self.timeline.extent))
+
+    def action_pan(self, widths: float) -> None:
+        """Move along the test."""
+        self._look(self.timeline.span.panned(widths, self.timeline.extent))
+
+    def action_step(self, steps: int) -> None:
+        """Fill the plots with the step before or after the one in the middle."""
+        known, extent = self.timeline.picture.steps, self.timeline.extent
+        if not known:
+            return
+        start_s, end_s = self.timeline.span.within(extent)
+        if (start_s, end_s) == extent:
+            index = 0 if steps > 0 else len(known) - 1
+        else:
+            index = bisect_right(known, (start_s + end_s) / 2, key=attrgetter("start_s")) - 1
+            index = max(0, min(index + steps, len(known) - 1))
+        end_s = known[index + 1].start_s if index + 1 < len(known) else extent[1]
+        self._frame(known[index].start_s, end_s)
+
+    def _frame(self, start_s: float, end_s: float) -> None:
+        margin_s = _STEP_MARGIN * (end_s - start_s)
+        self._look(Span.between(start_s - margin_s, end_s + margin_s, self.timeline.extent))
+
+    def on_canvas_zoomed(self, message: Canvas.Zoomed) -> None:
+        """Zoom about the pointer."""
+        self._look(self.timeline.span.zoomed(message.factor, message.about, self.timeline.extent))
+
+    def on_canvas_dragged(self, message: Canvas.Dragged) -> None:
+        """Pan with the pointer."""
+        self.action_pan(message.widths)
+
+    def on_wanted(self, message: Wanted) -> None:
+        """Plot a step, a cycle or the time around an event."""
+        self._frame(message.start_s, message.end_s)
+        self.open(self.signals)
+
+    def on_listing_moved(self) -> None:
+        """Show that row in full."""
+        self.update()

@@ -1,0 +1,58 @@
+"""The one alarm that takes the whole screen: an output that could not be confirmed off."""
+
+from typing import ClassVar
+
+from rich.text import Text
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.screen import ModalScreen
+from textual.widgets import Static
+
+from rig.text import printable
+from rig.tui.drawing.status import identity
+from rig.tui.reading.monitor import Snapshot
+
+_DANGER = """\
+██████    █████   ███    ██   ██████   ███████  ██████
+██   ██  ██   ██  ████   ██  ██        ██       ██   ██
+██   ██  ███████  ██ ██  ██  ██   ███  █████    ██████
+██   ██  ██   ██  ██  ██ ██  ██    ██  ██       ██   ██
+██████   ██   ██  ██   ████   ██████   ███████  ██   ██"""
+_PULSE_S = 1.0
+
+
+class Siren(ModalScreen[bool]):
+    """Pulses and rings until someone answers. The answer is whether to acknowledge the alarm."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("a,A", "dismiss(True)"),
+        Binding("escape", "dismiss(False)"),
+        Binding("s,S", "app.stop"),
+    ]
+
+    def __init__(self, snapshot: Snapshot, message: str) -> None:
+        super().__init__()
+        self.session_id = snapshot.session.id
+        session = snapshot.session
+        place = " on ".join(filter(None, [identity(session), session.bench, session.host]))
+        self._paragraphs = [
+            "THE OUTPUT MAY STILL BE ON" + (" (SIMULATED)" if session.simulated else ""),
+            "Switch the cycler off by hand, or disconnect the cell.",
+            f"{place}\n{message}",
+            "a  Acknowledge      esc  Hide this screen",
+        ]
+
+    def compose(self) -> ComposeResult:
+        """The warning."""
+        yield Static(Text("\n".join(line.ljust(55, "\u00a0") for line in _DANGER.splitlines())))
+        for paragraph in self._paragraphs:
+            yield Static(Text(printable(paragraph)))
+
+    def on_mount(self) -> None:
+        """Start the noise."""
+        self.app.bell()
+        self.set_interval(_PULSE_S, self._pulse)
+
+    def _pulse(self) -> None:
+        self.toggle_class("-pulse")
+        self.app.bell()

@@ -1,0 +1,123 @@
+"""What `watch` and `review` have in common."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from textual.app import App
+from textual.binding import Binding
+
+from rig.store import Store
+from rig.text import printable
+from rig.tui.desk import Desk
+from rig.tui.drawing import palette
+from rig.tui.drawing.status import identity
+from rig.tui.reading.monitor import Monitor, Snapshot
+from rig.tui.reading.poller import describe
+from rig.tui.screens.dialogs import Prompt
+from rig.tui.screens.frame import Frame
+from rig.tui.screens.help import Help
+
+COMMON_BINDINGS = (
+    Binding("a", "acknowledge", "Ack"),
+    Binding("n", "note", "Note"),
+    Binding("escape", "back", "Back"),
+    Binding("question_mark,f1", "help", "Help"),
+    Binding("q", "quit", "Quit"),
+    Binding("ctrl+c", "interrupt", show=False, priority=True),
+)
+
+
+class Viewer(App[None]):
+    """Keeps the screens up to date, and writes notes and acknowledgements."""
+
+    TITLE = "cellrig"
+    CSS_PATH = "viewer.tcss"
+    ENABLE_COMMAND_PALETTE = False
+
+    def __init__(self, store: Store, monitor: Monitor, *, steers: bool) -> None:
+        super().__init__()
+        self.desk = Desk(store, monitor, self.update, steers=steers)
+        self.register_theme(palette.THEME)
+        self.theme = palette.THEME.name
+        self.animation_level = "none"
+        self.failure: Exception | None = None
+        """The bug that ended the app, for the caller to report."""
+
+    def _fatal_error(self) -> None:
+        # Textual would print pages of traceback, with every local variable.
+        self.failure = self._exception
+        self.exit(return_code=1)
+
+    def on_mount(self) -> None:
+        """Start reading."""
+        self.run_worker(self.desk.poller.run())
+
+    @property
+    def frame(self) -> Frame | None:
+        """The topmost full screen, which a dialog may cover."""
+        return next((s for s in reversed(self.screen_stack) if isinstance(s, Frame)), None)
+
+    @property
+    def target(self) -> Snapshot | None:
+        """The session that a key is for."""
+        return self.desk.snapshots.get(self.frame.target or 0) if self.frame else None
+
+    def update(self) -> None:
+        """Show what has just been read."""
+        if self.frame:
+            self.frame.update()
+
+    def complain(self, error: Exception) -> None:
+        """Show why something that was asked for was not done."""
+        self.notify(printable(describe(error)), severity="error", timeout=8, markup=False)
+
+    def write(self, done: str, change: Callable[..., None], *arguments: Any) -> None:
+        """Make a change to the store in a worker, and say how that went."""
+
+        async def work() -> None:
+            try:
+                await asyncio.to_thread(change, *arguments)
+            except Exception as error:
+                self.complain(error)
+            else:
+                self.notify(printable(done), timeout=2, markup=False)
+                self.desk.reread()
+
+        self.run_worker(work())
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        """Offer only the keys that can do something."""
+        if action == "back":
+            return sum(isinstance(screen, Frame) for screen in self.screen_stack) > 1
+        if action in ("acknowledge", "note"):
+            return self.target is not None and self.desk.store.database.path is not None
+        return True
+
+    def action_acknowledge(self) -> None:
+        """Acknowledge the session's alarms: those already read, never one that comes meanwhile."""
+        if target := self.target:
+            numbers = [alarm.number for alarm in target.alarms]
+            done = f"Acknowledged {len(numbers)}." if numbers else "There is no open alarm."
+            self.write(done, self.desk.store.acknowledge, target.session.id, numbers)
+
+    def action_note(self) -> None:
+        """Ask for a note, and keep it with the session."""
+        if target := self.target:
+
+            def keep(text: str | None) -> None:
+                if text:
+                    self.write("Noted.", self.desk.store.add_note, target.session.id, text)
+
+            self.push_screen(Prompt(f"Note on {identity(target.session)}", "", "Keep it"), keep)
+
+    def action_help(self) -> None:
+        """Show the keys, or stop showing them."""
+        if isinstance(self.screen, Help):
+            self.pop_screen()
+        elif self.frame:
+            self.push_screen(Help(self.desk, self.frame))
+
+    def action_interrupt(self) -> None:
+        """Leave at once."""
+        self.exit()
