@@ -28,6 +28,7 @@ _SUBJECTS = {
 _COUNTED = (Quantity.TIME, Quantity.CHARGE, Quantity.ENERGY)
 _CURRENTS = (Quantity.CURRENT, Quantity.C_RATE)
 _LEVELS = (Quantity.VOLTAGE, Quantity.SOC)
+_MOVING_AT_REST = (Quantity.TIME, Quantity.VOLTAGE, Quantity.TEMPERATURE)
 _FADING = (Quantity.HEALTH, Quantity.CAPACITY)
 
 
@@ -44,7 +45,8 @@ def read_clauses(scanner: Scanner) -> list[Clause]:
     """Read all the endings that come next."""
     clauses: list[Clause] = []
     while True:
-        joined = bool(scanner.take(r",?\s*or\b"))
+        scanner.take(r",(?=\s*(?:or|for|until)\b)")
+        joined = scanner.word("or")
         if scanner.word("for"):
             clauses.append(_read_span(scanner))
         elif scanner.word("until") or joined:
@@ -84,6 +86,9 @@ def _read_condition(scanner: Scanner) -> Clause:
             raise PlanError("capacity fades from 100%; give less, as in 'until 80% capacity'")
         quantity = Quantity.HEALTH if amount.unit is Unit.FRACTION else Quantity.CAPACITY
         return Clause(quantity, amount.value, rising, f"{amount.text} capacity")
+    if amount.unit in _SUBJECTS["current"] and amount.value < 0 and rising is not None:
+        # Whichever sign charges, `> -50 mA` is a current that dies away to 50 mA.
+        amount, rising = Amount(-amount.value, amount.unit, amount.text[1:]), not rising
     _check_plain(amount)
     return Clause(_QUANTITIES[amount.unit], amount.value, rising, amount.text)
 
@@ -96,7 +101,7 @@ def _check_plain(amount: Amount) -> None:
         raise PlanError(f"'{text}' has no known unit; use V, A, C, Ah, Wh, % SOC, degC or a time")
     if amount.unit is Unit.CELSIUS:
         check_temperature(amount)
-    elif amount.value < 0 and amount.unit is not Unit.VOLT and amount.unit is not Unit.SECOND:
+    elif amount.value < 0 and amount.unit not in (Unit.VOLT, Unit.SECOND):
         raise PlanError(f"an ending looks at the size of '{text}', not its sign; drop the minus")
     else:
         check_positive(amount, "until 50 mA")
@@ -139,11 +144,7 @@ def constant_endings(clauses: Sequence[Clause], mode: Mode, value: float) -> tup
 
 
 def _constant_ending(clause: Clause, mode: Mode, value: float) -> Ending:
-    if mode is Mode.REST and clause.quantity not in (
-        Quantity.TIME,
-        Quantity.VOLTAGE,
-        Quantity.TEMPERATURE,
-    ):
+    if mode is Mode.REST and clause.quantity not in _MOVING_AT_REST:
         raise PlanError(
             f"no current flows in a rest, so '{clause.text}' cannot end it; "
             "use a time, a voltage or a temperature in degC"
@@ -169,6 +170,17 @@ def _constant_ending(clause: Clause, mode: Mode, value: float) -> Ending:
             f"write 'until {sign} {clause.text}'"
         )
     return _directed(clause, obvious=charging)
+
+
+def doubts(clauses: Sequence[Clause], mode: Mode, value: float) -> list[str]:
+    """Warnings for a setpoint's endings whose meaning in PyBaMM may come as a surprise."""
+    return [
+        f"this ends when the current has fallen to {clause.text}, but it rises during a discharge "
+        f"at constant power; did you mean '> {clause.text}'?"
+        for clause in clauses
+        if mode is Mode.POWER and value < 0 and clause.quantity in _CURRENTS
+        if clause.rising is None
+    ]
 
 
 def play_endings(clauses: Sequence[Clause]) -> tuple[Ending, ...]:

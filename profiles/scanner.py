@@ -132,15 +132,20 @@ class Scanner:
             hint = did_you_mean(self.rest.split()[0], known)
             raise PlanError(f"cannot understand '{self.rest}'.{hint} An example is '{example}'")
 
-    def amount(self, units: Collection[Unit], what: str, example: str) -> Amount:
-        """Read a number and one of the units. It may be zero or negative."""
+    def amount(
+        self, units: Collection[Unit], what: str, example: str, difference: bool = False
+    ) -> Amount:
+        """Read a number and one of the units. A `difference` ignores where a scale's zero is."""
         start = self._place
         if self.take(r"c(?=\s*/)"):
             value, unit = 1.0, Unit.C_RATE
         else:
             number = self._number(what, example)
             scale = self._scale(units)
-            value, unit = (number - scale.zero) * scale.times / scale.over, scale.unit
+            zero = 0.0 if difference else scale.zero
+            value, unit = (number - zero) * scale.times / scale.over, scale.unit
+        if unit is Unit.CELSIUS:
+            value = round(value, 9)
         if unit is Unit.C_RATE and self.take("/"):
             divisor = self._number("a number", "C/20")
             if divisor <= 0:
@@ -189,9 +194,9 @@ class Scanner:
             return scale
         if word and Unit.NONE not in units and word.casefold() not in ("for", "until", "or"):
             known = " ".join(names for names, scale in _SPELLINGS.items() if scale.unit in units)
+            usual = ("s, min, h, days" if unit is Unit.SECOND else unit for unit in units)
             raise PlanError(
-                f"'{word}' is not a unit.{did_you_mean(word, known.split())} "
-                f"Use {', '.join(units).replace('s', 's, min, h, days', 1)}"
+                f"'{word}' is not a unit.{did_you_mean(word, known.split())} Use {', '.join(usual)}"
             )
         return _Scale(Unit.NONE)
 

@@ -7,13 +7,12 @@ from profiles import endings
 from profiles.bounds import MAX_PASSES, MAX_PERIOD_S, MIN_DURATION_S
 from profiles.errors import PlanError, did_you_mean
 from profiles.playing import PEAK_MODES, Shelf, read_peak, read_vehicle
-from profiles.scanner import NUMBER, Amount, Scanner, Unit, check_temperature
+from profiles.scanner import NUMBER, Amount, Scanner, Unit, check_positive, check_temperature
 from profiles.steps import (
     DEFAULT_PERIOD_S,
     Constant,
     Line,
     Play,
-    Quantity,
     Repeat,
     SetChamber,
     Soak,
@@ -25,6 +24,8 @@ from profiles.waveform import Mode, Profile, Table
 QUOTED = r""""[^"]*"|[“„][^“”]*[“”]|'[^']*'"""
 
 _MODES = {**PEAK_MODES, Unit.OHM: Mode.RESISTANCE, Unit.VOLT: Mode.VOLTAGE}
+# Where a C-rate makes no sense, a plain C is Celsius.
+_DEGREES = (Unit.CELSIUS, Unit.C_RATE)
 _ALARMS = {
     "r0-rise": "R0 rise",
     "windup": "windup|covariance windup",
@@ -90,12 +91,7 @@ class Reader:
         scanner.finish(start if clauses else f"{start} {example}", _JOINING_WORDS)
         if not clauses:
             raise PlanError(f"this step has no ending; add one such as '{example}'")
-        for clause in clauses:
-            on_current = clause.quantity in (Quantity.CURRENT, Quantity.C_RATE)
-            if mode is Mode.POWER and value < 0 and on_current and clause.rising is None:
-                doubt = f"this ends when the current has fallen to {clause.text}, but it rises "
-                doubt += f"during a discharge at constant power; did you mean '> {clause.text}'?"
-                self.doubts.append((at.line, doubt))
+        self.doubts += ((at.line, doubt) for doubt in endings.doubts(clauses, mode, value))
         return Constant(
             line=at.line,
             text=at.text,
@@ -157,15 +153,14 @@ class Reader:
         example = "Set chamber to 25 degC"
         scanner.word("temperature")
         scanner.expect("to|at", example)
-        # A C-rate makes no sense here, so a plain C is Celsius.
-        amount = scanner.amount([Unit.CELSIUS, Unit.C_RATE], "a temperature", example)
+        amount = scanner.amount(_DEGREES, "a temperature", example)
         check_temperature(amount)
         scanner.finish(example)
         return SetChamber(
             line=at.line,
             text=at.text,
             period_s=self._period_s,
-            temperature_c=round(amount.value, 9),
+            temperature_c=amount.value,
         )
 
     def _soak(self, scanner: Scanner, at: Line) -> Soak:
@@ -229,7 +224,7 @@ def _repeat(scanner: Scanner, at: Line) -> Repeat:
         count = scanner.amount([Unit.NONE], "a count, or 'for' and a time", "Repeat 5 times:")
         if not (count.value.is_integer() and 1 <= count.value <= MAX_PASSES):
             raise PlanError(f"repeat a whole number of times, from 1 to {MAX_PASSES:,}")
-        scanner.expect("times|time", "Repeat 5 times:")
+        scanner.expect("times|time|cycles", "Repeat 5 times:")
         times = int(count.value)
     clauses = endings.read_clauses(scanner)
     has_colon = scanner.take(":")
@@ -247,14 +242,9 @@ def _repeat(scanner: Scanner, at: Line) -> Repeat:
 
 def _tolerance_c(scanner: Scanner, example: str) -> float:
     scanner.take(r"±|\+/?-")
-    amount = scanner.amount([Unit.CELSIUS, Unit.C_RATE], "a temperature difference", example)
-    # A difference in K or °F was converted as if it were a temperature, so take its zero away.
-    unit = re.sub(NUMBER, "0", amount.text, count=1, flags=re.IGNORECASE)
-    zero = Scanner(unit).amount([amount.unit], "a temperature difference", example)
-    tolerance_c = round(amount.value - zero.value, 9)
-    if tolerance_c <= 0:
-        raise PlanError(f"'{amount.text}' must be above zero, as in '{example}'")
-    return tolerance_c
+    amount = scanner.amount(_DEGREES, "a temperature difference", example, difference=True)
+    check_positive(amount, example)
+    return amount.value
 
 
 def _checked_period_s(amount: Amount) -> float:

@@ -40,6 +40,8 @@ def _held(edges_s: Sequence[float], values: Sequence[float]) -> Shape:
 
 
 def _check(table: Table) -> None:
+    if table.kind not in ("current_a", "power_w", "speed_m_s"):
+        raise PlanError(f"its kind is {table.kind!r}; use current_a, power_w or speed_m_s")
     if len(table.time_s) > MAX_TABLE_ROWS:
         raise PlanError(f"it has more than {MAX_TABLE_ROWS:,} rows; thin it out or shorten it")
     if len(table.time_s) != len(table.values):

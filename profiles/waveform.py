@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from itertools import accumulate, pairwise
-from typing import Literal
+from operator import mul
 
 # Times closer than this are one time. It is above the rounding error of a year of test time.
 TIME_TOLERANCE_S = 1e-7
@@ -26,7 +26,8 @@ class Mode(StrEnum):
 class Table:
     """A user's table in SI units. A row's value is held from its time to the next row's."""
 
-    kind: Literal["current_a", "power_w", "speed_m_s"]
+    kind: str
+    """`current_a`, `power_w` or `speed_m_s`."""
     time_s: tuple[float, ...] = field(repr=False)
     values: tuple[float, ...] = field(repr=False)
 
@@ -43,11 +44,9 @@ class Shape:
         self.values = tuple(float(values[k]) for k in changes)
         self.highest = max(0.0, max(self.values))
         self.lowest = min(0.0, min(self.values))
-        areas = (
-            value * (end_s - start_s)
-            for value, (start_s, end_s) in zip(self.values, pairwise(self.edges_s), strict=True)
-        )
-        self._areas = tuple(accumulate(areas, initial=0.0))
+        spans_s = [end_s - start_s for start_s, end_s in pairwise(self.edges_s)]
+        self.shortest_row_s = round(min(spans_s), 6)
+        self._areas = tuple(accumulate(map(mul, self.values, spans_s), initial=0.0))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Shape):
@@ -99,6 +98,11 @@ class Profile:
     def duration_s(self) -> float:
         """The length of one pass."""
         return self.shape.edges_s[-1]
+
+    @property
+    def shortest_row_s(self) -> float:
+        """The least time for which a value is held."""
+        return self.shape.shortest_row_s
 
     @property
     def largest_charge(self) -> float:
