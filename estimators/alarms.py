@@ -10,6 +10,7 @@ ALARM_CODES = ("windup", "residual-jump", "r0-rise")
 
 _WOUND_UP = 1e6
 _UNWOUND = 2e5
+_WINDUP_LASTS_SAMPLES = 30
 
 _JUMP_FLOOR_V = 0.03
 _JUMP_RATIO = 8.0
@@ -43,6 +44,7 @@ class _ResidualWatch(Saveable):
         self.error_v = 0.0
         self._last: tuple[float, float, float, bool] | None = None
         self._calm_samples = 0
+        self._swing_v = 0.0
         self._clears_at_s = 0.0
 
     def changed(self, sample: Sample, estimate: Estimate) -> bool:
@@ -57,11 +59,16 @@ class _ResidualWatch(Saveable):
         last_a, last_v, usual_v, was_valid = last
         steady = abs(current_a - last_a) <= 0.05 * abs(current_a)
         self._calm_samples = self._calm_samples + 1 if steady else 0
+        # A large swing of load takes the cell beyond where the model was learned.
+        self._swing_v = 0.8 * self._swing_v + abs(predicted_v - last_v)
+        if estimate.lag_s and estimate.r0_ohm:
+            # The lag varies, so a step of current may show in full at once, or not at all.
+            self._swing_v += 2.0 * estimate.r0_ohm * abs(current_a - last_a)
         error_v = voltage_v - predicted_v
         if (
             abs(error_v) > _JUMP_FLOOR_V
             and (was_valid or self._calm_samples > 10)
-            and abs(error_v) > _JUMP_FLOOR_V + _JUMP_RATIO * usual_v + abs(predicted_v - last_v)
+            and abs(error_v) > _JUMP_FLOOR_V + _JUMP_RATIO * usual_v + 0.5 * self._swing_v
         ):
             self._clears_at_s = time_s + _JUMP_CLEARS_AFTER_S
             self.error_v = error_v
@@ -115,6 +122,7 @@ class EstimateAlarms(Saveable):
     def __init__(self, name: str, r0_rise: float | None = None) -> None:
         self._name = name
         self._wound_up = False
+        self._crossings = 0
         self._lagging = False
         self._residual = _ResidualWatch()
         self._resistance = _ResistanceWatch(r0_rise)
@@ -123,8 +131,10 @@ class EstimateAlarms(Saveable):
         """What changed with this sample: nearly always nothing."""
         findings = []
         norm = estimate.covariance_norm or 0.0
-        if norm < _UNWOUND if self._wound_up else norm > _WOUND_UP and not estimate.valid:
-            self._wound_up = not self._wound_up
+        crossed = norm < _UNWOUND if self._wound_up else norm > _WOUND_UP and not estimate.valid
+        self._crossings = self._crossings + 1 if crossed else 0
+        if self._crossings > _WINDUP_LASTS_SAMPLES:
+            self._wound_up, self._crossings = not self._wound_up, 0
             findings.append(self._windup(norm))
         if self._residual.changed(sample, estimate):
             findings.append(self._residual_jump())

@@ -39,7 +39,6 @@ class _LeastSquares(Regression):
         self._forgetting = forgetting
         self._r_inf = r_inf
         self._normalise = normalise
-        self._knows_scale = bool(cell.capacity_ah or settings.initial_r0_ohm)
         self._information = (0.0,) * 10
         """The upper triangle of R, row by row."""
         self._covariance_norm = 0.0

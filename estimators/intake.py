@@ -12,6 +12,7 @@ _STEP_SHARE = 0.03
 _STEP_WITHIN_S = 5.0
 _EXCITED_FOR_S = 120.0
 _STEP_FORGETTING = 0.995
+_STEPS_THAT_PROVE_A_LAG = 2.5
 
 
 class Intake(Saveable):
@@ -31,6 +32,8 @@ class Intake(Saveable):
         self.resistance_ohm = 0.0
         """ΔV/ΔI over recent steps; zero until the voltage has clearly answered the current."""
         self.excited_until_s = -1e300
+        self.changes = 0
+        """Counts the changes of period, and the times that a lag came or went."""
         self._capacity_ah = capacity_ah
         self._peak_a = 0.0
         self._step_a = 1e-9
@@ -40,7 +43,7 @@ class Intake(Saveable):
         self._just_stepped = False
         self._doubted = False
         self._odd_steps_s: list[float] = []
-        self._sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        self._sums = (0.0,) * 7
         self._steps = 0
 
     def restart(self, time_s: float, current_a: float, voltage_v: float) -> None:
@@ -90,6 +93,10 @@ class Intake(Saveable):
         self.voltage_v = voltage_v
         return True
 
+    def is_resting(self, current_a: float) -> bool:
+        """Whether a current is too small to matter to this cell."""
+        return abs(current_a) < 0.01 * self.scale_a
+
     def _note_odd_step(self, step_s: float) -> None:
         """Five odd steps in a row are a new period."""
         self._odd_steps_s.append(step_s)
@@ -97,6 +104,7 @@ class Intake(Saveable):
             self.period_s = max(sorted(self._odd_steps_s)[2], 1e-6)
             self.gap_s = max(_GAP_S, 3.0 * self.period_s)
             self._odd_steps_s = []
+            self.changes += 1
 
     def _note_peak(self, magnitude_a: float) -> None:
         if not self.resistance_ohm:
@@ -108,24 +116,26 @@ class Intake(Saveable):
 
     def _note_step(self, now_a: float, change_v: float) -> None:
         """Regress the change of voltage on this change of current and on the one before."""
-        late_a, keep = self._change_a, _STEP_FORGETTING
-        nn, nl, ll, nv, lv, vv = self._sums
+        late_a, keep, square = self._change_a, _STEP_FORGETTING, now_a * now_a
+        nn, nl, ll, nv, lv, vv, nnnn = self._sums
         self._sums = (
-            keep * nn + now_a * now_a,
+            keep * nn + square,
             keep * nl + now_a * late_a,
             keep * ll + late_a * late_a,
             keep * nv + now_a * change_v,
             keep * lv + late_a * change_v,
             keep * vv + change_v * change_v,
+            keep * nnnn + square * square,
         )
         self._steps += 1
         if self._steps % 8 == 0 or not self.resistance_ohm:
             self._judge_steps()
 
     def _judge_steps(self) -> None:
-        nn, nl, ll, nv, lv, vv = self._sums
+        nn, nl, ll, nv, lv, vv, nnnn = self._sums
         determinant = nn * ll - nl * nl
-        if self._steps < 4 or determinant <= 1e-6 * nn * ll:
+        # A step that dwarfs the earlier ones is judged once the sample after it is in.
+        if self._steps < 4 or ll < 0.5 * nn or determinant <= 1e-6 * nn * ll:
             return
         now_ohm = (ll * nv - nl * lv) / determinant
         late_ohm = (nn * lv - nl * nv) / determinant
@@ -136,9 +146,10 @@ class Intake(Saveable):
             return
         # No network of resistors and capacitors answers more in the second sample than in the
         # first. Once found, a lag is kept until it has clearly gone.
-        if late_ohm > (0.5 if self.lag else 1.1) * now_ohm:
-            self.resistance_ohm = now_ohm + late_ohm
-            self.lag = min(late_ohm / self.resistance_ohm, 1.0)
-        else:
-            self.resistance_ohm = now_ohm
-            self.lag = 0.0
+        lagging = late_ohm > (0.5 if self.lag else 1.1) * now_ohm
+        if lagging and not self.lag and nn * nn < _STEPS_THAT_PROVE_A_LAG * nnnn:
+            self.resistance_ohm = 0.0
+            return
+        self.changes += lagging != (self.lag > 0.0)
+        self.resistance_ohm = now_ohm + late_ohm if lagging else now_ohm
+        self.lag = min(late_ohm / self.resistance_ohm, 1.0) if lagging else 0.0

@@ -3,22 +3,30 @@
 from collections.abc import Mapping
 
 from estimators.base import Estimator
+from estimators.ekf import Ekf
 from estimators.errors import SettingsError
 from estimators.forgetting import Errls, Ffrls, Vffrls
+from estimators.mwls import Mwls
 from estimators.settings import suggest
+from estimators.total import Coest, Rls, Rtls
 from estimators.values import CellInfo
 
 _KINDS: dict[str, type[Estimator]] = {
     "ffrls": Ffrls,
     "vffrls": Vffrls,
     "errls": Errls,
+    "rls": Rls,
+    "rtls": Rtls,
+    "coest": Coest,
+    "mwls": Mwls,
+    "ekf": Ekf,
 }
 NAMES = tuple(_KINDS)
 
 
 def default_names(has_ocv: bool) -> tuple[str, ...]:
     """The estimators that run when none is asked for."""
-    return ("errls",)
+    return ("errls", "mwls", "coest", "ekf") if has_ocv else ("errls", "mwls")
 
 
 def setting_names(name: str) -> tuple[str, ...]:

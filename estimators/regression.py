@@ -38,6 +38,10 @@ class Regression(Estimator):
         self._pair: tuple[float, float] | None = None
         """R1 and τ, while they are physical."""
         self._steps = 0
+        self._knows_scale = bool(cell.capacity_ah or settings.initial_r0_ohm)
+        self._out_of_reach = False
+        self._changes = 0
+        self._lagging = False
         self._last_a = self._last_y = 0.0
         self._anchor(0.0, 0.0)
 
@@ -77,6 +81,10 @@ class Regression(Estimator):
         self._span_s = self._span_coulombs = self._span_error_v = 0.0
 
     def _predict(self, step_s: float, current_a: float) -> float:
+        if not (self._knows_scale or self._intake.resistance_ohm):
+            self._out_of_reach = abs(current_a) > 20.0 * self._intake.scale_a
+            if self._out_of_reach:
+                return self._last_y
         b0, b1, a, c = self._theta
         y = b0 * current_a + b1 * self._last_a + a * self._last_y + c
         if step_s == self._period_s:
@@ -88,6 +96,12 @@ class Regression(Estimator):
         return jumped + share * (y - jumped)
 
     def _correct(self, step_s: float, current_a: float, y: float, error_v: float) -> None:
+        if self._out_of_reach:
+            # What was learned so far was learned from the noise of a rest.
+            self._out_of_reach, self._steps = False, 0
+            self._anchor(current_a, y)
+            self._begin(None)
+            return
         period_s = self._period_s
         span_s = self._span_s + step_s
         mean_a = current_a
@@ -95,7 +109,7 @@ class Regression(Estimator):
             mean_a = (self._span_coulombs + current_a * step_s) / span_s
             decay = math.exp(-step_s / self._pair[1]) if self._pair else 1.0
             error_v += decay * self._span_error_v
-        if span_s < 0.7 * period_s:
+        if span_s < period_s - 0.5 * self._intake.period_s:
             if not span_s:
                 self._anchor(current_a, y)
             else:
@@ -108,17 +122,23 @@ class Regression(Estimator):
                 # The pair answers to the period's mean current, and R0 to its last.
                 self._learn(mean_a, self._anchor_a + mean_a - current_a, self._anchor_y, error_v)
             self._anchor(current_a, y)
-        sampled_s = self._intake.period_s
-        if sampled_s != period_s and (sampled_s > period_s or period_s > self._min_period_s):
-            self._change_period(max(sampled_s, self._min_period_s))
+        if self._changes != self._intake.changes:
+            self._follow_intake()
 
-    def _change_period(self, period_s: float) -> None:
-        """Carry the circuit over to another period. What is known of its errors does not carry."""
-        _, _, a, c = self._theta
-        self._period_s = period_s
-        self._steps = 0
+    def _follow_intake(self) -> None:
+        """Start afresh if a lag came or went. To a new period the circuit carries over."""
+        intake = self._intake
+        self._changes = intake.changes
+        period_s, lagging = max(intake.period_s, self._min_period_s), intake.lag > 0.0
+        if 0.8 < period_s / self._period_s < 1.25 and lagging == self._lagging:
+            return
+        circuit = None
+        if self._pair and lagging == self._lagging:
+            _, _, a, c = self._theta
+            circuit = (self._jump_ohm, *self._pair, c / (1.0 - a))
+        self._period_s, self._lagging, self._steps = period_s, lagging, 0
         self._anchor(self._last_a, self._last_y)
-        self._begin((self._jump_ohm, *self._pair, c / (1.0 - a)) if self._pair else None)
+        self._begin(circuit)
 
     @abstractmethod
     def _begin(self, circuit: tuple[float, float, float, float] | None) -> None:

@@ -35,6 +35,10 @@ class Estimate(NamedTuple):
     """Which update is at work, in an estimator that has several."""
     lag_s: float = 0.0
     """How far the voltage was found to lag the current. The values allow for it."""
+    r0_sd_ohm: float | None = None
+    r2_ohm: float | None = None
+    """With `c2_f`, the slower of two RC pairs."""
+    c2_f: float | None = None
 
 
 @dataclass(frozen=True)

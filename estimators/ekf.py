@@ -1,0 +1,244 @@
+"""`ekf`: a joint Kalman filter over the circuit's voltages and the logarithms of its values.
+
+    v = OCV(soc) + offset + (R0 + bend·shape(i))·i + v1 + v2
+
+It compares the model's own voltage with the measured one, so noise does not bias it as it does a
+regression, and it takes each sample's own time step. `bend` lets R0 fall with the current, as it
+does in the cold. The offset takes up all that the curve gets wrong, and corrects the SOC.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from estimators.base import Estimator
+from estimators.circuit import Circuit, Pair, bend_shape
+from estimators.settings import Settings
+from estimators.soc import SocBelief
+from estimators.values import CellInfo, Estimate
+
+# The order of the states. After these, each pair has three: its voltage, ln R and ln τ.
+_OFFSET, _R0, _BEND, _PAIRS = range(4)
+_INITIAL_SD = (0.0, 1.0, 0.1)
+_PAIR_INITIAL_SD = (0.01, 0.5, 0.7)
+_TWO_TAUS_S = (10.0, 100.0)
+
+# Process noise: the variance that a state gains in a second at 1C, and the offset in any second.
+_OFFSET_DRIFT_V2, _OFFSET_CREEP_V2 = 3e-9, 4e-9
+_R0_DRIFT, _BEND_DRIFT = 5e-6, 1.5e-5
+_PAIR_DRIFTS = ((1.5e-4, 2e-5), (1e-5, 2e-6))
+_AGILITY_RANGE = (0.02, 4.0)
+"""All process noise is scaled by the agility, which rises while errors keep their sign."""
+
+_LEAST_NOISE_V2 = 0.0002**2
+_JUMP_SHARE = 0.04
+"""How well the jump across R0 can be predicted, since the current's timing is never exact."""
+_CONVERGED_AFTER_SAMPLES = 30
+_LEAST_R_OVER_R0, _MOST_R_OVER_R0 = 0.01, 20.0
+_LEAST_TAU_S, _MOST_FAST_TAU_S, _MOST_TAU_S = 0.3, 200.0, 3000.0
+_MOVED_IN_GAP_V = 0.02
+
+
+class EkfSettings(Settings):
+    pairs: Annotated[int, Field(ge=1, le=2)] = 2
+    noise_v: Annotated[float, Field(ge=1e-9, le=1)] = 0.002
+    soc0_sd: Annotated[float, Field(ge=1e-3, le=10)] = 0.2
+    drift: Annotated[float, Field(ge=0, le=1e3)] = 1.0
+
+
+class Ekf(Estimator):
+    """The states are plain floats and only their covariance is an array, which is quickest."""
+
+    settings_model = EkfSettings
+    needs_ocv = True
+
+    def __init__(self, cell: CellInfo, settings: EkfSettings) -> None:
+        super().__init__(cell, settings)
+        self._soc = SocBelief(cell, settings.soc0_sd)
+        self._drift = settings.drift
+        self._noise_v2 = settings.noise_v**2
+        self._offset_v = self._last_a = 0.0
+        self._lagging = False
+        self._initial_sd = np.array(_INITIAL_SD + _PAIR_INITIAL_SD * settings.pairs)
+        self._transition = np.eye(len(self._initial_sd))
+        r0_ohm, r1_ohm, tau_s = settings.first_guess(self._intake.scale_a)
+        taus_s = [tau_s]
+        if settings.pairs == 2:
+            taus_s = [tau_s, 10.0 * tau_s] if settings.initial_c1_f else list(_TWO_TAUS_S)
+        self._first_pairs = [(r1_ohm / r0_ohm, tau_s) for tau_s in taus_s]
+        self._begin(r0_ohm)
+
+    def _begin(self, r0_ohm: float) -> None:
+        """Forget the circuit, and guess it anew from R0."""
+        self._r0_ohm, self._bend_ohm = r0_ohm, 0.0
+        self._pairs = [[0.0, share * r0_ohm, tau_s] for share, tau_s in self._first_pairs]
+        """Each one's voltage, R and τ."""
+        self._covariance = np.diag(self._initial_sd**2)
+        self._agility, self._recent_surprise = 0.05, 0.0
+        self._lessons = 0
+
+    def _start(self, current_a: float, voltage_v: float) -> None:
+        self._anchor(current_a, voltage_v)
+        self._locate(0.0)
+
+    def _bridge(self, gap_s: float, current_a: float, voltage_v: float) -> None:
+        before_v = self._offset_v
+        missed = gap_s * max(abs(current_a), abs(self._last_a)) * self._soc.soc_per_coulomb
+        for pair in self._pairs:
+            pair[0] *= math.exp(-gap_s / pair[2])
+        self._anchor(current_a, voltage_v)
+        if abs(self._offset_v - before_v) > _MOVED_IN_GAP_V:
+            missed = max(missed, gap_s / 3600.0)
+        if missed > 0.1 * self._soc.sd:
+            self._locate(min(missed, 0.3))
+
+    def _anchor(self, current_a: float, voltage_v: float) -> None:
+        """Let the offset explain a sample whose past is unknown."""
+        p = self._covariance
+        p[_OFFSET, :] = p[:, _OFFSET] = 0.0
+        for k, (_, r_ohm, _) in zip(range(_PAIRS, len(p), 3), self._pairs, strict=True):
+            p[k, k] += (r_ohm * current_a) ** 2
+        self._offset_v += voltage_v - self._predict(0.0, current_a)
+        sensitivity = self._sensitivity(current_a)
+        p[_OFFSET, :] = p[:, _OFFSET] = -p.dot(sensitivity)
+        p[_OFFSET, _OFFSET] = self._noise_v2 - p[_OFFSET].dot(sensitivity)
+        self._last_a = current_a
+
+    def _locate(self, doubt: float) -> None:
+        ocv_v = self._soc.ocv_v + self._offset_v
+        # The pairs' own doubt is left out: it would blur the voltage of a rested cell.
+        self._soc.locate(ocv_v, (self._r0_ohm * self._last_a) ** 2, doubt)
+        self._offset_v = ocv_v - self._soc.ocv_v
+
+    def _sensitivity(self, current_a: float) -> np.ndarray:
+        """∂v/∂state."""
+        drop_v = self._r0_ohm * current_a
+        shape = bend_shape(current_a / self._intake.scale_a)
+        return np.array((1.0, drop_v, drop_v * shape) + (1.0, 0.0, 0.0) * len(self._pairs))
+
+    def _predict(self, step_s: float, current_a: float) -> float:
+        r0_ohm = self._r0_ohm + self._bend_ohm * bend_shape(current_a / self._intake.scale_a)
+        voltage_v = self._soc.foresee(current_a * step_s) + self._offset_v + r0_ohm * current_a
+        for pair_v, r_ohm, tau_s in self._pairs:
+            voltage_v += pair_v + math.expm1(-step_s / tau_s) * (pair_v - r_ohm * current_a)
+        return voltage_v
+
+    def _correct(self, step_s: float, current_a: float, voltage_v: float, error_v: float) -> None:
+        self._soc.advance()
+        self._propagate(step_s, current_a)
+        self._observe(current_a, error_v)
+        intake = self._intake
+        excited = intake.time_s <= intake.excited_until_s
+        self._lessons += excited
+        lost = excited and not 0.1 < self._r0_ohm / (intake.resistance_ohm or self._r0_ohm) < 3.0
+        if lost or self._lagging != (intake.lag > 0.0):
+            self._lagging = intake.lag > 0.0
+            self._begin(intake.resistance_ohm)
+            self._anchor(current_a, voltage_v)
+        if self._soc.is_due(step_s, current_a):
+            self._weigh_soc()
+
+    def _propagate(self, step_s: float, current_a: float) -> None:
+        """Move the pairs' voltages and the covariance on. The values drift only under load."""
+        transition = self._transition
+        load_s = self._agility * step_s * abs(current_a) / self._intake.scale_a
+        offset_v2 = _OFFSET_DRIFT_V2 * load_s + _OFFSET_CREEP_V2 * self._agility * step_s
+        load_s *= self._drift
+        noise = [offset_v2, _R0_DRIFT * load_s, _BEND_DRIFT * load_s]
+        k = _PAIRS
+        for pair, (r_drift, tau_drift) in zip(self._pairs, _PAIR_DRIFTS, strict=False):
+            pair_v, r_ohm, tau_s = pair
+            decay, settled_v = math.exp(-step_s / tau_s), r_ohm * current_a
+            left_v = decay * (pair_v - settled_v)
+            pair[0] = settled_v + left_v
+            transition[k, k] = decay
+            transition[k, k + 1] = (1.0 - decay) * settled_v
+            transition[k, k + 2] = left_v * step_s / tau_s
+            noise += (1e-14, r_drift * load_s, tau_drift * load_s)
+            k += 3
+        self._covariance = transition.dot(self._covariance).dot(transition.T)
+        self._covariance.ravel()[:: k + 1] += noise
+
+    def _observe(self, current_a: float, error_v: float) -> None:
+        """The Kalman update, and with it the measurement noise and the agility."""
+        sensitivity = self._sensitivity(current_a)
+        spread = self._covariance.dot(sensitivity)
+        jump_v = _JUMP_SHARE * self._r0_ohm * (current_a - self._last_a)
+        self._last_a = current_a
+        variance_v2 = abs(float(spread.dot(sensitivity))) + self._noise_v2 + jump_v * jump_v
+        surprise = error_v / math.sqrt(variance_v2)
+        if abs(surprise) > 3.0:
+            variance_v2 *= abs(surprise) / 3.0
+            surprise = math.copysign(3.0, surprise)
+        self._noise_v2 = max(self._noise_v2 * (0.995 + 0.005 * surprise**2), _LEAST_NOISE_V2)
+        agility = self._agility * math.exp(0.1 * (surprise * self._recent_surprise - 0.04))
+        self._agility = min(max(agility, _AGILITY_RANGE[0]), _AGILITY_RANGE[1])
+        self._recent_surprise += 0.1 * (surprise - self._recent_surprise)
+        gain = spread / variance_v2
+        self._covariance -= gain[:, None].dot(spread[None, :])
+        self._shift(gain.tolist(), error_v)
+
+    def _shift(self, gain: list[float], error_v: float) -> None:
+        """Correct the states, within their bounds. The voltage is linear in R, so R moves so."""
+        self._offset_v += gain[_OFFSET] * error_v
+        bend_ohm = self._bend_ohm + self._r0_ohm * gain[_BEND] * error_v
+        r0_ohm = self._r0_ohm * max(1.0 + gain[_R0] * error_v, 0.2)
+        self._r0_ohm = r0_ohm = min(max(r0_ohm, 1e-9), 1e9)
+        self._bend_ohm = min(max(bend_ohm, -r0_ohm), r0_ohm)
+        least_ohm, most_ohm = _LEAST_R_OVER_R0 * r0_ohm, _MOST_R_OVER_R0 * r0_ohm
+        least_s, most_s = _LEAST_TAU_S, _MOST_FAST_TAU_S if len(self._pairs) > 1 else _MOST_TAU_S
+        k = _PAIRS
+        for pair in self._pairs:
+            pair[0] += gain[k] * error_v
+            r_ohm = pair[1] * max(1.0 + gain[k + 1] * error_v, 0.5)
+            tau_s = pair[2] * math.exp(min(gain[k + 2] * error_v, 1.0))
+            pair[1] = least_ohm if r_ohm < least_ohm else most_ohm if r_ohm > most_ohm else r_ohm
+            pair[2] = least_s if tau_s < least_s else most_s if tau_s > most_s else tau_s
+            least_s, most_s = 2.0 * pair[2], _MOST_TAU_S
+            k += 3
+
+    def _weigh_soc(self) -> None:
+        """Correct the SOC, keeping the OCV. Being rare, this also keeps the covariance sound."""
+        p = self._covariance
+        ocv_v = self._soc.ocv_v + self._offset_v
+        self._soc.weigh(ocv_v, abs(p.item(0)), self._r0_ohm + self._pairs[0][1])
+        self._offset_v = ocv_v - self._soc.ocv_v
+        # A steady load shows nothing of the values, whose doubt must not outgrow the first one.
+        shrink = np.minimum(self._initial_sd / np.sqrt(np.abs(p.diagonal()) + 1e-300), 1.0)
+        shrink[_OFFSET] = shrink[_PAIRS::3] = 1.0
+        self._covariance = 0.5 * (p + p.T) * shrink * shrink[:, None]
+
+    def _estimate(self, predicted_v: float | None, excited: bool) -> Estimate:
+        p, r0_ohm, pairs = self._covariance, self._r0_ohm, self._pairs
+        _, r1_ohm, tau1_s = pairs[0]
+        _, r2_ohm, tau2_s = pairs[-1]
+        r0_sd = math.sqrt(abs(p.item(_R0, _R0)))
+        return Estimate(
+            predicted_v,
+            r0_ohm,
+            r1_ohm,
+            tau1_s / r1_ohm,
+            self._soc.ocv_v + self._offset_v,
+            self._soc.soc,
+            self._soc.sd,
+            excited
+            and self._lessons >= _CONVERGED_AFTER_SAMPLES
+            and r0_sd < 0.2
+            and _LEAST_R_OVER_R0 * r0_ohm < r1_ohm < _MOST_R_OVER_R0 * r0_ohm
+            and _LEAST_TAU_S < tau1_s < _MOST_TAU_S,
+            math.sqrt(p.ravel().dot(p.ravel())),
+            self._residual_rms_v(),
+            None,
+            self._intake.lag * self._intake.period_s,
+            r0_sd * r0_ohm,
+            r2_ohm if len(pairs) > 1 else None,
+            tau2_s / r2_ohm if len(pairs) > 1 else None,
+        )
+
+    def _circuit(self) -> Circuit:
+        pairs = [Pair(r_ohm, tau_s, pair_v) for pair_v, r_ohm, tau_s in self._pairs]
+        circuit = self._soc.circuit(self._r0_ohm, pairs, self._offset_v)
+        circuit.bend_ohm = self._bend_ohm
+        return circuit

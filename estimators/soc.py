@@ -1,0 +1,90 @@
+"""A counted SOC with an uncertainty, corrected by what an estimate of the OCV says about it."""
+
+import math
+
+import numpy as np
+
+from estimators.charge import ChargeCounter
+from estimators.values import CellInfo
+
+_CURVE_SD_V = 0.01
+"""How far a cell's OCV lies from its curve, hysteresis and polarisation aside."""
+_USUAL_HYSTERESIS_V = 0.08
+"""Between the branches of a slow test. A curve without branches may be either, or their mean."""
+_POLARISATION_SHARE = 0.5
+"""Of the drop that the mean current makes across R0 and R1: what slower processes may add."""
+_MEAN_CURRENT_OVER_S = 600.0
+_INDEPENDENT_SOC = 0.2
+_INDEPENDENT_S = 7200.0
+"""The curve's error is a new one only this far along the curve, or after this long."""
+_WEIGH_AT = 0.03
+_COUNTING_SD = 0.035
+"""Of a count over the whole capacity."""
+_LEAST_SD = 0.002
+_LEAST_SPREAD = 0.4
+"""The curve's error never averages out below this share of itself."""
+_TAIL_DEGREES = 4.0
+
+
+class SocBelief(ChargeCounter):
+    """Weighs candidate SOCs by Bayes' rule, and keeps their mean and standard deviation.
+
+    A Kalman update would use the curve's slope at one point, and take every sample's error for a
+    new one. On a plateau it then soon claims to know the SOC to a point, and is wrong by twenty.
+    """
+
+    def __init__(self, cell: CellInfo, soc0_sd: float) -> None:
+        super().__init__(cell)
+        self.sd = 1.0 if cell.soc0 is None else soc0_sd
+        self._mean_a = 0.0
+        self._moved = 0.0
+        self._waited_s = 0.0
+
+    def is_due(self, step_s: float, current_a: float) -> bool:
+        """Note a step. True once enough has happened for `weigh` to be worth its time."""
+        self._mean_a += step_s / (_MEAN_CURRENT_OVER_S + step_s) * (current_a - self._mean_a)
+        self._moved += current_a * step_s * self.soc_per_coulomb
+        self._waited_s += step_s
+        return abs(self._moved) / _INDEPENDENT_SOC + self._waited_s / _INDEPENDENT_S > _WEIGH_AT
+
+    def locate(self, ocv_v: float, ocv_v2: float, doubt: float) -> None:
+        """Weigh a first OCV, of variance `ocv_v2`, after the count may have missed `doubt`."""
+        self.sd = math.hypot(self.sd, doubt)
+        self._update(ocv_v, self._variance_v2(ocv_v2, 0.5), 1.0, points=801)
+
+    def weigh(self, ocv_v: float, ocv_v2: float, resistance_ohm: float) -> None:
+        """Weigh the OCV as the fraction of a new observation that it is."""
+        curve, moved = self.curve, abs(self._moved)
+        weight = min(moved / _INDEPENDENT_SOC + self._waited_s / _INDEPENDENT_S, 1.0)
+        self._moved = self._waited_s = 0.0
+        polarisation_v = _POLARISATION_SHARE * resistance_ohm * self._mean_a
+        variance_v2 = self._variance_v2(ocv_v2 + polarisation_v**2, self.soc)
+        self.sd = math.sqrt(self.sd**2 + _COUNTING_SD**2 * moved)
+        high_v = curve.voltage(self.soc + 2.0 * self.sd, self.branch)
+        spread_v = 0.25 * (high_v - curve.voltage(self.soc - 2.0 * self.sd, self.branch))
+        least_v2 = _LEAST_SPREAD**2 * variance_v2
+        if spread_v**2 > least_v2:
+            self._update(ocv_v, variance_v2, weight * (1.0 - least_v2 / spread_v**2), points=41)
+
+    def _variance_v2(self, own_v2: float, soc: float) -> float:
+        hysteresis_v = self.curve.voltage(soc, 1.0) - self.curve.voltage(soc, -1.0)
+        unknown_side_v = (
+            0.5 * (hysteresis_v or _USUAL_HYSTERESIS_V) * (1.0 - 0.5 * abs(self.branch))
+        )
+        return _CURVE_SD_V**2 + own_v2 + unknown_side_v**2
+
+    def _update(self, ocv_v: float, variance_v2: float, weight: float, points: int) -> None:
+        # A first reading keeps to 0 to 1. Later ones look beyond: cutting the same tail off
+        # again and again would push a full cell's SOC down.
+        low, high = self.soc - 5.0 * self.sd, self.soc + 5.0 * self.sd
+        margin = 0.0 if weight == 1.0 else 0.1
+        socs = np.linspace(max(low, -margin), min(high, 1.0 + margin), points)
+        errors_v = np.array([ocv_v - self.curve.voltage(soc, self.branch) for soc in socs.tolist()])
+        degrees = _TAIL_DEGREES if margin else 30.0
+        misfit = (degrees + 1.0) * np.log1p(errors_v**2 / (degrees * variance_v2))
+        cost = ((socs - self.soc) / self.sd) ** 2 + weight * misfit
+        odds = np.exp(0.5 * (cost.min() - cost))
+        odds /= odds.sum()
+        mean = float(odds @ socs)
+        self.sd = max(math.sqrt(odds @ (socs - mean) ** 2), _LEAST_SD)
+        self.move_to(mean)
