@@ -3,6 +3,7 @@
 import shutil
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -31,7 +32,9 @@ def sessions(db: Db = None, json: Json = False) -> None:
 
     try:
         with Store(db) as store:
-            found, where = store.sessions(), f"{store.database.name} has no sessions yet."
+            found, spans_s = store.sessions(), store.spans_s()
+            where = f"{store.database.name} has no sessions yet."
+        found = [replace(one, duration_s=spans_s.get(one.id, 0.0)) for one in found]
     except NoDatabaseError as error:
         found, where = [], str(error)[:1].upper() + str(error)[1:]
     if json:
@@ -82,7 +85,7 @@ def print_summary(store: "Store", session_id: int) -> None:
 
     account = Account.read(store, session_id)
     _print_facts(account)
-    steps = tables.step_table(account.summary.steps)
+    steps = _step_table(account)
     steps = steps.without("Cycle", "Pulse", "CE", "EE", "Ended")
     _section("Steps", steps, _SUMMARY_ROWS, shrink=("What",))
     _print_estimates(account)
@@ -91,8 +94,6 @@ def print_summary(store: "Store", session_id: int) -> None:
 
 
 def _only_cycle(account: "Account", number: int) -> "Account":
-    from dataclasses import replace
-
     summary = account.summary
     cycles = [cycle for cycle in summary.cycles if cycle.number == number]
     if not cycles:
@@ -108,7 +109,7 @@ def _print_details(account: "Account", everything: bool, all_steps: bool) -> Non
 
     limit = None if everything else _SHOW_ROWS
     _print_facts(account)
-    steps = tables.step_table(account.summary.steps)
+    steps = _step_table(account)
     if everything:
         _section("Steps", steps, limit)
     else:
@@ -123,6 +124,13 @@ def _print_details(account: "Account", everything: bool, all_steps: bool) -> Non
     _print_events("Alarms", tables.event_table(account.alarms), limit)
     if others := [event for event in account.events if not event.is_alarm]:
         _print_events("Notes and events", tables.event_table(others), limit)
+
+
+def _step_table(account: "Account") -> "Table":
+    from rig.analysis.summary.tables import step_table
+
+    table = step_table(account.summary.steps).without_blanks()
+    return table if len(account.summary.cycles) > 1 else table.without("Cycle")
 
 
 def _session_table(found: Sequence["Session"]) -> "Table":
@@ -142,7 +150,7 @@ def _session_table(found: Sequence["Session"]) -> "Table":
         ]
         for session in found
     ]
-    table = Table(headers, rows)
+    table = Table(headers, rows).without_blanks()
     return table if len({session.host for session in found}) > 1 else table.without("Host")
 
 

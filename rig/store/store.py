@@ -10,9 +10,9 @@ from typing import Any, Self, TypeVar
 from sqlalchemy import Select, Table, and_, func, insert, select, update
 
 from rig.errors import InputError
+from rig.process import ProcessId
 from rig.store import schema, writing
 from rig.store.database import Database
-from rig.process import ProcessId
 from rig.store.records import (
     Aftermath,
     Capacity,
@@ -76,6 +76,13 @@ class Store:
             f"{self.database.name} has no session {reference!r}. "
             "`cellrig sessions` lists the ids; `last` is the newest."
         )
+
+    def spans_s(self) -> dict[int, float]:
+        """The time from each session's first sample to its last. An import may not start at 0."""
+        sessions, samples = schema.sessions, schema.samples
+        first = select(samples.c.time_s).filter_by(session_id=sessions.c.id, seq=0)
+        span_s = sessions.c.duration_s - func.coalesce(first.scalar_subquery(), 0.0)
+        return {row[0]: row[1] for row in self._rows(select(sessions.c.id, span_s))}
 
     def setup(self, session_id: int) -> Setup:
         """All that explains the session."""

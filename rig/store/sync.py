@@ -139,10 +139,19 @@ class _Copy:
         self.samples: int = row.samples if row else 0
         self.last_sample = _rows(server, schema.samples, self.id, seq=self.samples - 1)
         self.estimates = _last_estimates(server, self.id)
-        ends = (_events.c.number, schema.capacities.c.number, schema.aftermath.c.time_s)
-        newest = (select(func.max(end)).filter_by(session_id=self.id) for end in ends)
-        found = server.execute(select(*(query.scalar_subquery() for query in newest))).one()
-        self.ends = dict(zip(ends, found, strict=True))
+        capacities = schema.capacities.c
+        ends = (
+            select(func.coalesce(func.max(column), -1)).filter_by(session_id=self.id).where(*final)
+            for column, *final in (
+                (_events.c.number,),
+                (schema.aftermath.c.time_s,),
+                # A capacity is written again when its forecast comes.
+                (capacities.number, capacities.next_capacity_ah.is_not(None)),
+            )
+        )
+        self.last_event, self.last_aftermath_s, self.last_forecast = server.execute(
+            select(*(end.scalar_subquery() for end in ends))
+        ).one()
 
     def extend(self, batch: "_Batch") -> int:
         """Write the batch, and return the copy's id."""
@@ -217,10 +226,10 @@ class _Batch:
         if self.behind:
             self.session |= _unfinished(row, end, self.added[samples][-1][1])
             return
-        for column, last in copy.ends.items():
-            self.added[column.table] = rows(
-                column.table, *([] if last is None else [column > last])
-            )
+        aftermath, capacities = schema.aftermath, schema.capacities
+        self.added[_events] = rows(_events, _events.c.number > copy.last_event)
+        self.added[aftermath] = rows(aftermath, aftermath.c.time_s > copy.last_aftermath_s)
+        self.replaced[capacities] = rows(capacities, capacities.c.number > copy.last_forecast)
         seen = select(_events.c.number).filter_by(session_id=session_id, acknowledged=True)
         self.acknowledged += local.scalars(seen)
 

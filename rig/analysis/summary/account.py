@@ -74,6 +74,7 @@ class Account:
         """Everything, as JSON takes it."""
         whole = self.summary.whole
         return session_fields(self.session) | {
+            "duration_s": whole.duration_s if whole else 0.0,
             "totals": whole and _span_fields(whole),
             "steps": [step.step._asdict() | _part_fields(step) for step in self.summary.steps],
             "cycles": [{"cycle": c.number} | _part_fields(c) for c in self.summary.cycles],

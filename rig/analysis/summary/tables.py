@@ -32,6 +32,12 @@ class Table(NamedTuple):
         ]
         return Table([self.headers[i] for i in kept], [[row[i] for i in kept] for row in self.rows])
 
+    def without_blanks(self) -> "Table":
+        """The table less the columns that say nothing in any row."""
+        columns = zip(self.headers, *self.rows, strict=True)
+        blank = (name.lstrip(">") for name, *cells in columns if set(cells) <= {"", MISSING})
+        return self.without(*blank) if self.rows else self
+
 
 class Unit(NamedTuple):
     """A unit and a number of decimals that suit a column, for a coin cell as for a 100 Ah one."""
@@ -88,7 +94,7 @@ def step_table(steps: Sequence[StepSummary]) -> Table:
     """A row for each step. Ah and Wh are net, and positive into the cell."""
     net_ah = [step.span.charge_ah - step.span.discharge_ah for step in steps]
     net_wh = [step.span.charge_wh - step.span.discharge_wh for step in steps]
-    ah, wh = Unit.fitting("Ah", net_ah), Unit.fitting("Wh", net_wh)
+    ah, wh = _charge_units(net_ah, net_wh)
     ohm = _pulse_unit(steps)
     headers = [">Step", ">Cycle", "What", ">Time", f">{ah.name}", f">{wh.name}", ">End V"]
     headers += [f">Pulse {ohm.name}", ">Max °C", ">CE %", ">EE %", "Ended by"]
@@ -114,8 +120,10 @@ def step_table(steps: Sequence[StepSummary]) -> Table:
 def cycle_table(cycles: Sequence[CycleSummary]) -> Table:
     """A row for each cycle."""
     spans = [cycle.span for cycle in cycles]
-    ah = Unit.fitting("Ah", (max(span.charge_ah, span.discharge_ah) for span in spans))
-    wh = Unit.fitting("Wh", (max(span.charge_wh, span.discharge_wh) for span in spans))
+    ah, wh = _charge_units(
+        (max(span.charge_ah, span.discharge_ah) for span in spans),
+        (max(span.charge_wh, span.discharge_wh) for span in spans),
+    )
     ohm = _pulse_unit(cycles)
     headers = [">Cycle", ">Time", *(f">{u.name} {way}" for u in (ah, wh) for way in ("in", "out"))]
     headers += [">CE %", ">EE %", f">Pulse {ohm.name}", ">Max °C"]
@@ -139,8 +147,7 @@ def estimate_table(
 ) -> Table:
     """Each estimator's newest valid values, and their age if it has had none since."""
     shown = {name: now if now.valid else last_valid.get(name) for name, now in latest.items()}
-    resistances = (r for e in shown.values() if e for r in (e.r0_ohm, e.r1_ohm))
-    ohm = Unit.fitting("Ω", resistances, milli_below=1.0)
+    ohm = Unit.fitting("Ω", (e.r0_ohm for e in shown.values() if e), milli_below=1.0)
     farad = Unit.fitting("F", (e.c1_f for e in shown.values() if e))
     headers = ["Estimator", f">R0 {ohm.name}", f">R1 {ohm.name}", f">C1 {farad.name}", ">OCV V"]
     rows = []
@@ -224,6 +231,11 @@ def _timing(timing: Timing) -> str:
     if timing.gaps:
         text += f"; {count(timing.gaps, 'interruption')}, {duration(timing.gap_s)} in all"
     return text
+
+
+def _charge_units(ah: Iterable[float], wh: Iterable[float]) -> tuple[Unit, Unit]:
+    charge = Unit.fitting("Ah", ah)
+    return charge, Unit.fitting("Wh", wh, milli_below=0 if charge.factor == 1 else math.inf)
 
 
 def _pulse_unit(parts: Sequence[StepSummary | CycleSummary]) -> Unit:

@@ -35,6 +35,7 @@ from tests.rig.store.postgres import PASSWORD, binaries, query, running_server
 
 MANUAL = Path(__file__).parents[3] / "docs" / "lab.md"
 STARTED_UNIX_S = 1_700_000_000
+CAPACITY = Capacity(1, 1, 100, 0.17, 1, 0.8, False, None, None, None, None)
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +74,7 @@ def save(store, name="rig", **columns):
             store,
             *(estimate(name, seq) for name in ("ekf", "errls") for seq in range(0, 1000, 10)),
             Event(5, 6, "warning", "windup", "‖P‖ grew"),
-            Capacity(1, 1, 700, 0.17, 1, 0.8, False, None, None, None, None),
+            CAPACITY,
             Aftermath(1001, 30, None),
             Document("latest-estimates", [estimate("ekf", 1000)._asdict()]),
             name=name,
@@ -126,7 +127,8 @@ def test_copies_every_row_and_then_nothing(cli, local, url):
 
 def test_follows_a_running_session_to_its_end_and_later_notes(cli, local, url):
     record = Record().step(0, 100)
-    session_id = record.save(local, estimate("ekf", 90), state=State.RUNNING, channel="1")
+    rows = [estimate("ekf", 90), CAPACITY]
+    session_id = record.save(local, *rows, state=State.RUNNING, channel="1")
     cli("sync", url)
     with Store(url) as copy:
         assert (copy.session(1).state, copy.session(1).samples) == (State.RUNNING, 101)
@@ -135,7 +137,7 @@ def test_follows_a_running_session_to_its_end_and_later_notes(cli, local, url):
 
     record.step(1, 400)
     ended = record.steps[0]._replace(ended_by="100 s")
-    late = [estimate("ekf", 100), estimate("mwls", 0)]
+    late = [estimate("ekf", 100), estimate("mwls", 0), CAPACITY._replace(next_capacity_ah=0.16)]
     alarm = Event(1, 2, "critical", "trip", "too hot")
     append(local, session_id, *record.samples[101:], ended, record.steps[1], *late, alarm)
     for change in (
