@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -9,13 +10,12 @@ from profiles import Plan, PlanError, Table, parse_plan
 from rig.errors import InputError
 from rig.files.records import open_record
 from rig.files.tables import open_table, quantities
-from rig.files.tables.headings import Heading
-from rig.files.tables.numbers import Array
+from rig.files.tables.headings import Heading, Quantity
 from rig.files.tables.small import MAX_ROWS, read_whole
 from rig.files.text import read_text
 
 _TIMES = (quantities.TEST_TIME, quantities.TIME)
-_KINDS = {
+_KINDS: dict[Literal["current_a", "power_w", "speed_m_s"], Quantity] = {
     "current_a": quantities.CURRENT,
     "power_w": quantities.POWER,
     "speed_m_s": quantities.SPEED,
@@ -61,7 +61,7 @@ def load_table(path: Path) -> Table:
             f"{path}, line {lines[index + 1]}: time goes back from {time_s[index]:g} s to "
             f"{time_s[index + 1]:g} s. Give the time since the start, not each row's duration."
         )
-    return _as_table(path, kind, time_s, values[kind])
+    return Table(kind, tuple(time_s.tolist()), tuple(values[kind].tolist()))
 
 
 def _is_profile_header(headings: Sequence[Heading]) -> bool:
@@ -70,24 +70,18 @@ def _is_profile_header(headings: Sequence[Heading]) -> bool:
 
 def _table_of_record(path: Path) -> Table:
     """A record's current may be unsigned, or its time restart, so it takes the record reader."""
-    time_s, current_a = [], []
+    time_s: list[float] = []
+    current_a: list[float] = []
     with open_record(path) as record:
         for batch in record.batches():
             if record.rows > MAX_ROWS:
                 raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows.")
-            time_s.append(batch["time_s"])
-            current_a.append(batch["current_a"])
+            time_s += batch["time_s"].tolist()
+            current_a += batch["current_a"].tolist()
     # What is only a warning for analysis is not good enough to put through a cell.
     if doubts := [*record.left_out.notes(), *filter(None, [record.sign_warning])]:
         raise InputError(
             f"{path} is not safe to play as it is. {' '.join(doubts)} "
             "Import it, check the session, and play its export."
         )
-    return _as_table(path, "current_a", np.concatenate(time_s), np.concatenate(current_a))
-
-
-def _as_table(path: Path, kind: str, time_s: Array, values: Array) -> Table:
-    try:
-        return Table(kind, tuple(time_s.tolist()), tuple(values.tolist()))
-    except PlanError as error:
-        raise InputError(f"{path}: {error}") from error
+    return Table("current_a", tuple(time_s), tuple(current_a))

@@ -3,6 +3,8 @@
 import codecs
 import gzip
 import io
+import locale
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +25,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CHINESE_FOR_VOLTAGE = "电压".encode("gb18030")
+# Outside a comment: no Western word has three accented letters in a row.
+_GARBLED = re.compile(r"^[^#\n]*?[^\x00-\x7f\xa0]{3}", re.MULTILINE)
 _BINARY_FORMATS = (
     (b"\xd0\xcf\x11\xe0", "an old Excel workbook (.xls). Save it as .xlsx or CSV"),
     (b"BIO-LOGIC MODULAR", "BioLogic's binary .mpr. Export it as text from EC-Lab or BT-Lab"),
@@ -48,11 +52,19 @@ codecs.register_error("cellrig-cp1252", _as_windows_1252)
 def read_text(path: Path) -> str:
     """The whole of a small text file, with `\\n` for every kind of line end."""
     with open_bytes(path) as raw:
-        text = decode(raw, path).read(MAX_DOCUMENT_BYTES + 1)
+        is_utf8 = _is_utf8(_peek(raw))
+        stream = decode(raw, path)
+        text = stream.read(MAX_DOCUMENT_BYTES + 1)
     if len(text) > MAX_DOCUMENT_BYTES:
         raise InputError(
             f"{path} is larger than {MAX_DOCUMENT_BYTES >> 20} MiB, the limit for a plan, "
             "bench or cell file. Is it the file that you meant?"
+        )
+    if stream.encoding == "utf-8-sig" and not is_utf8 and (match := _GARBLED.search(text)):
+        line = text.count("\n", 0, match.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: the text is in a code page that this PC does not use. "
+            "Save the file as UTF-8."
         )
     return clean(text)
 
@@ -109,7 +121,21 @@ def _encoding(sample: bytes, path: Path) -> str:
         return "utf-16-le" if odd > even else "utf-16-be"
     if sum(map(sample.count, range(1, 9))) > max(2, len(sample) / 100):
         raise InputError(f"{path} is not a text file. Export or save it as text.")
-    return "gb18030" if _CHINESE_FOR_VOLTAGE in sample else "utf-8-sig"
+    if _CHINESE_FOR_VOLTAGE in sample:
+        return "gb18030"
+    # A file that is not UTF-8 was most likely saved on this PC, in its own code page.
+    local = locale.getencoding().lower()
+    if re.fullmatch(r"cp(?!1252)\d{3,4}", local) and not _is_utf8(sample):
+        return local
+    return "utf-8-sig"
+
+
+def _is_utf8(sample: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(sample)  # The sample may end mid-letter.
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _similar_file(path: Path) -> str:

@@ -1,5 +1,6 @@
 """Rows as named arrays, and the bookkeeping for streaming them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -55,27 +56,28 @@ class Total:
 
 
 class LeftOut:
-    """The rows that were left out: how many for each reason, and the first lines."""
+    """The rows that were left out: how many for each reason, and the first of them."""
 
     def __init__(self) -> None:
-        self.counts: dict[str, int] = {}
-        self._lines: dict[str, list[int]] = {}
+        self._counts: Counter[str] = Counter()
+        self._firsts: dict[str, str] = {}
 
     @property
     def total(self) -> int:
         """How many rows in all."""
-        return sum(self.counts.values())
+        return self._counts.total()
 
-    def add(self, reason: str, lines: Sequence[int] | Array) -> None:
-        """Count these lines."""
+    def add(self, reason: str, lines: Sequence[int] | Array, example: str = "") -> None:
+        """Count these lines. `example` is what is wrong on the first."""
         if len(lines):
-            self.counts[reason] = self.counts.get(reason, 0) + len(lines)
-            self._lines[reason] = [*self._lines.get(reason, []), *map(int, lines[:3])][:3]
+            self._counts[reason] += len(lines)
+            self._firsts.setdefault(reason, f"line {int(lines[0])}{': ' * bool(example)}{example}")
 
     def notes(self) -> list[str]:
         """A sentence for each reason."""
         return [
-            f"Left out {count} row{'s' * (count > 1)} {reason} (line{'s' * (count > 1)} "
-            f"{', '.join(map(str, self._lines[reason]))}{', ...' * (count > 3)})."
-            for reason, count in self.counts.items()
+            f"Left out 1 row {reason}, on {self._firsts[reason]}."
+            if count == 1
+            else f"Left out {count} rows {reason}, the first on {self._firsts[reason]}."
+            for reason, count in self._counts.items()
         ]

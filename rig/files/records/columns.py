@@ -8,7 +8,7 @@ from rig.errors import InputError
 from rig.files.records.options import ReadOptions
 from rig.files.tables import quantities
 from rig.files.tables.headings import Column, Heading, Quantity, name_key, unit_key
-from rig.files.tables.numbers import is_number
+from rig.files.tables.numbers import Array, is_number
 from rig.files.tables.table import Block, Reader, Table
 
 ROLES = {
@@ -110,7 +110,7 @@ class Columns:
         if read is None:
             return None
 
-        def plausible(block: Block) -> np.typing.NDArray[np.float64]:
+        def plausible(block: Block) -> Array:
             values_c = read(block)
             return np.where(np.clip(values_c, *_PLAUSIBLE_C) == values_c, values_c, np.nan)
 

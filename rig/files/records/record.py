@@ -11,10 +11,11 @@ from rig.errors import InputError
 from rig.files.records import sign
 from rig.files.records.batches import Batch, Filled, LeftOut, Mask, Previous, Total, select
 from rig.files.records.charge import Integrals, OwnCounter
-from rig.files.records.clock import Clock, in_order
+from rig.files.records.clock import Clock
 from rig.files.records.columns import Columns, flag_hint, missing_roles
 from rig.files.records.makers import Maker, recognise
 from rig.files.records.options import ReadOptions
+from rig.files.records.order import in_order
 from rig.files.tables import quantities
 from rig.files.tables.headings import Quantity
 from rig.files.tables.table import Block, NoTableError, Reader, Table, open_table
@@ -49,6 +50,7 @@ class Record:
         self.columns = columns.chosen
         """The headings that were read, by role."""
         self._clock = Clock(columns, self.maker)
+        self._headings = {"time_s": self._clock.heading}
         self._readers = {"time_s": self._clock.read} | self._electrical_readers(columns)
         self._mode = columns.mode()
         self._counter = OwnCounter(columns, self.maker)
@@ -101,16 +103,14 @@ class Record:
 
     def _electrical_readers(self, columns: Columns) -> dict[str, Reader]:
         (current, read_a), (voltage, read_v) = map(columns.required, ("current", "voltage"))
+        self._headings |= {"current_a": current.heading, "voltage_v": voltage.heading}
         head_v = np.abs(read_v(self._table.head))
-        if not voltage.unit and np.sum(head_v > 200) > len(head_v) / 2:
+        typical_v = np.nanmedian(head_v) if np.isfinite(head_v).any() else 1.0
+        too_low = 0 < typical_v < 0.005 and quantities.VOLTAGE.units.get(voltage.unit, 1) < 1
+        if too_low or typical_v > (2000 if voltage.unit else 200):
             raise InputError(
-                f"{self._table.path}: {voltage.heading.text!r} has no unit, and its values look "
-                f"like millivolts. {flag_hint('voltage', 'unit')}"
-            )
-        if np.sum(head_v > 2000) > len(head_v) / 2:
-            raise InputError(
-                f"{self._table.path}: {voltage.heading.text!r} reads {np.nanmedian(head_v):g} V, "
-                f"which no battery does. Is the unit wrong? {flag_hint('voltage', 'unit')}"
+                f"{self._table.path}: {voltage.heading.text!r} reads {typical_v:g} V, so it seems "
+                f"to be in {'V' if too_low else 'mV'}. {flag_hint('voltage', 'unit')}"
             )
         assumed = [
             f"{self.columns[role]!r} as {unit}"
@@ -155,7 +155,10 @@ class Record:
                 kinds = {kind.upper(): number for number, kind in enumerate(STEP_KINDS)}
                 batch["kind"] = np.array([kinds.get(label, np.nan) for label in labels], float)
         readable = np.isfinite(batch["time_s"] + batch["current_a"] + batch["voltage_v"])
-        self.left_out.add("without a number for time, current or voltage", batch["line"][~readable])
+        if not readable.all():
+            lines = batch["line"][~readable]
+            example = self._unreadable_cell(block, batch, int(readable.argmin()))
+            self.left_out.add("without a number for time, current or voltage", lines, example)
         if not readable.any():
             return None
         batch = select(batch, readable)
@@ -170,6 +173,10 @@ class Record:
             batch["step"] = self._steps(new_step)
         batch["time_s"] = self._clock.join(batch["time_s"], new_step)
         return batch
+
+    def _unreadable_cell(self, block: Block, batch: Batch, row: int) -> str:
+        heading = next(h for name, h in self._headings.items() if np.isnan(batch[name][row]))
+        return f"{block.rows[row][heading.place].strip()[:40]!r} under {heading.text!r}"
 
     def _step_starts(self, batch: Batch) -> Mask:
         starts = np.zeros(len(batch["time_s"]), bool)

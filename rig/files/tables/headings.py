@@ -84,7 +84,7 @@ def _splits(text: str) -> tuple[str, list[tuple[str, str, bool]]]:
         splits.append((name_key(match[1]), unit_key(match[2]), False))
     if match := re.fullmatch(r"(.+)[\s_]([^\s_]+[\s_][^\s_]+)", text):  # speed_km_h
         splits.insert(0, (name_key(match[1]), unit_key(match[2]), False))
-    if match := re.fullmatch(r"(.*[a-z])([A-Z][A-Za-z]*)", text):  # currentA
+    if match := re.fullmatch(r"(.+[a-z])([A-Z][A-Za-z]*)", text):  # currentA
         splits.append((name_key(match[1]), unit_key(match[2]), False))
     return name_key(text), splits
 

@@ -16,6 +16,8 @@ HeaderTest = Callable[[Sequence[Heading]], bool]
 MAX_PREAMBLE_LINES = 2000
 
 _MAX_COLUMNS = 2000
+_COMMENT_MARKS = ("", "#", "~", "`")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#+\d")
 _COMMON_UNITS = {
     unit
     for quantity in (quantities.TIME, quantities.CURRENT, quantities.VOLTAGE, quantities.POWER)
@@ -57,7 +59,7 @@ class Layout:
         filled = (
             (line, row)
             for line, row in numbered
-            if row and (row[0].lstrip()[:1] not in "#~" or _is_data(row))
+            if row and (row[0].lstrip()[:1] not in _COMMENT_MARKS or _is_data(row))
         )
         return self._flattened(filled) if self.layers else filled
 
@@ -83,20 +85,22 @@ class Layout:
 
 def find_layout(grids: Sequence[Grid], is_header: HeaderTest) -> Layout | None:
     """The first header that passes the test in any of the grids, which all show the same file."""
+
+    def passes(row: Row) -> bool:
+        return _is_titles(row) and is_header(headings_of(row))
+
     best = None
     for grid in grids:
         # Words of a sentence must not pass for a header that other delimiters find further down.
         if best and grid.delimiter == " ":
             break
-        head = list(islice(grid.rows(), best.header_line + 3 if best else MAX_PREAMBLE_LINES))
+        head = list(islice(grid.rows(), MAX_PREAMBLE_LINES))
         for index, row in enumerate(head[: best.header_line - 1 if best else None]):
-            if _is_titles(row) and is_header(headings_of(row)):
-                layout = _layout(grid, head, index)
-                following = filter(_is_data, head[layout.last_header_line :])
-                if any(len(row) > 1 for row in islice(following, 5)) or not _is_data(head[-1]):
-                    best = layout
-                    if not _is_titles(next(filter(_is_data, head[layout.last_header_line :]), [])):
-                        break
+            if passes(row):
+                below = next(filter(_is_data, head[index + 1 :]), [])
+                if not (_indent(below) > _indent(row) and passes(below)):  # An inner layer's.
+                    best = _layout(grid, head, index)
+                    break
     return best
 
 
@@ -160,9 +164,7 @@ def _indent(row: Row) -> int:
 
 def _is_data(row: Row) -> bool:
     text = "".join(row).strip()
-    return bool(text) and (
-        text[0] not in "#~" or re.match(r"#[A-Z/0]+[!?]|#N/A|###", text) is not None
-    )
+    return text[:1] not in _COMMENT_MARKS or _SPREADSHEET_ERROR.match(text) is not None
 
 
 def _is_titles(row: Row) -> bool:
@@ -174,6 +176,6 @@ def _is_titles(row: Row) -> bool:
 
 def _is_units(row: Row) -> bool:
     cells = [cell.strip(" \t#~") for cell in row]
-    return not any(re.match(r"[-+.,:]?\d.", cell) or cell == "0" for cell in cells) and any(
+    return not any(re.match(r"[-+.,:]?\d", cell) and cell != "1" for cell in cells) and any(
         unit_key(cell) in _COMMON_UNITS or re.fullmatch(r"[(\[].+[)\]]", cell) for cell in cells
     )

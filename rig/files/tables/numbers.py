@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -15,7 +16,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<group>[.,' ])\d{3}(?:(?P=group)\d{3})*(?:([.,])\d*)?")
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][-+]?\d+)?")
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'"})
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'"})
 _OVERFLOW = 1e30  # Instruments log 9.9e37 for "no reading".
 
 
@@ -90,11 +91,9 @@ def column_mark(cells: Sequence[str], file_mark: str, proven: bool) -> str:
     counts_up = any(re.fullmatch(r"[-+]?\d{3}", _bare(cell)) for cell in cells)
     for cell in cells:
         if match := _EITHER_WAY.fullmatch(_bare(cell)):
-            if match[1] == file_mark:
-                sure = proven or file_mark == "." or not counts_up
-            else:
-                sure = counts_up
-            if not sure:
+            is_decimal = match[1] == file_mark and (proven or not counts_up)
+            is_thousands = match[1] != file_mark and counts_up
+            if not (is_decimal or is_thousands):
                 raise AmbiguousError(
                     cell,
                     f"may be {read_number(cell, match[1]):g} or "
@@ -106,4 +105,8 @@ def column_mark(cells: Sequence[str], file_mark: str, proven: bool) -> str:
 
 def _bare(cell: str) -> str:
     """Without the padding and the quotes with which spreadsheets keep a number as text."""
-    return cell.translate(_TYPOGRAPHY).strip(" \t'\"=")
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
+    text = cell.strip(" \t'\"=")
+    # A spreadsheet's accounting format shows -1.5 as (1.5).
+    return f"-{text[1:-1]}" if text[:1] + text[-1:] == "()" else text

@@ -117,7 +117,7 @@ DISCHARGED = Quantity(
     _AMPERE_HOURS,
 )
 NET_CHARGE = Quantity("net counter", ("netcapacity|qqo|ah|ahaccu",), _AMPERE_HOURS)
-COUNTER = Quantity("counter", ("cap(acity)?|m?amphr|amp",), _AMPERE_HOURS)
+COUNTER = Quantity("counter", ("cap(acity)?|m?amphr",), _AMPERE_HOURS)
 CAPACITY = Quantity(
     "capacity",
     ("(discharge|discharging|dchg)cap(acity)?|capdchg|qdischarge", "cap(acity)?|kapazität"),
