@@ -28,6 +28,10 @@ class CyclerRatings:
     """The time that one `measure` and one `apply` take at worst."""
     settling_s: float = 0.0
     """How long after `apply` a reading may still show the previous setpoint."""
+    voltage_resolution_v: float = 1e-5
+    """The smallest step of a voltage reading."""
+    warnings: tuple[str, ...] = ()
+    """Sentences for the user on how this cycler fails to protect the cell if the PC dies."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,10 @@ class Reading(NamedTuple):
     voltage_v: float
     current_a: float
     clamped: bool
-    """The instrument is regulating voltage, so less current flows than was asked for."""
+    """The instrument is regulating voltage, so less current flows than was asked for.
+
+    At rest it means that no cell is connected.
+    """
 
 
 class ChamberReading(NamedTuple):
@@ -96,7 +103,11 @@ class Cycler(Instrument):
 
     @abstractmethod
     def on(self) -> None:
-        """Switch the armed output on at rest, and confirm it by a query."""
+        """Switch the armed output on at rest, and confirm it by a query.
+
+        A cycler that can see a voltage beyond the trip limits while off stays off: `measure` then
+        reports that voltage, and `apply` refuses any current.
+        """
 
     @abstractmethod
     def apply(self, current_a: float, voltage_v: float) -> None:
@@ -124,6 +135,10 @@ class Cycler(Instrument):
     @abstractmethod
     def is_on(self) -> bool:
         """Ask the instrument whether its output is on."""
+
+    def idle_voltage(self) -> float | None:
+        """The cell's voltage with the output off, or None if the cycler cannot measure so."""
+        return None
 
 
 class Chamber(Instrument):

@@ -1,1 +1,25 @@
 """Simulated cells and chambers, behind emulators of the instruments' wire protocols."""
+
+from drivers.sim.bench import SimBench
+from drivers.sim.cell import CellParameters, CellPhysics, CircuitCell, Drive
+from drivers.sim.clock import VirtualClock
+from drivers.sim.emulator import Emulator, Site
+from drivers.sim.faults import Fault, FaultError, parse_fault
+from drivers.sim.scpi import ScpiEmulator
+from drivers.sim.terminals import Truth
+
+__all__ = [
+    "CellParameters",
+    "CellPhysics",
+    "CircuitCell",
+    "Drive",
+    "Emulator",
+    "Fault",
+    "FaultError",
+    "ScpiEmulator",
+    "SimBench",
+    "Site",
+    "Truth",
+    "VirtualClock",
+    "parse_fault",
+]

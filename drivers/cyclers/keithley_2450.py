@@ -1,0 +1,85 @@
+"""Keithley 2450, 2460 and 2461 SourceMeters."""
+
+from typing import Literal
+
+from drivers.cyclers.sourcemeter import Model, SourceMeter, SourceMeterSettings
+from drivers.instruments import Envelope, Reading
+from drivers.scpi import ScpiLink
+from drivers.wiring import Wiring
+
+_HIGH_CURRENT = Model(((2, 7.0), (7, 7.0), (10, 5.0), (20, 4.0), (100, 1.0)), rest_a=1e-6)
+_MODELS = {
+    "keithley-2450": Model(((2, 1.05), (20, 1.05), (200, 0.105)), rest_a=1e-7),
+    "keithley-2460": _HIGH_CURRENT,
+    "keithley-2461": _HIGH_CURRENT,
+}
+_OVER_TEMPERATURE, _LIMITED, _OUTPUT_ON = 16, 32, 128
+
+
+class Keithley2450Settings(SourceMeterSettings):
+    terminals: Literal["front", "rear"] | None = None
+    """None keeps the panel's choice."""
+
+    def build(self, wiring: Wiring) -> "Keithley2450":
+        return Keithley2450(ScpiLink(self, wiring), self, _MODELS[self.driver])
+
+
+class Keithley2450(SourceMeter):
+    _LEVEL = ":SOUR:VOLT"
+    _LIMIT = ":SOUR:VOLT:ILIM"
+    _settings: Keithley2450Settings
+
+    def _identify(self) -> str:
+        model = self._settings.driver.removeprefix("keithley-")
+        return identify_in_scpi_mode(self._link, model)
+
+    def _program(self, envelope: Envelope) -> None:
+        link, settings = self._link, self._settings
+        self._make_off_high_impedance()
+        link.send("*CLS")
+        if settings.terminals:
+            link.program(":ROUT:TERM", settings.terminals[:4].upper())
+        link.program(":SOUR:FUNC", "VOLT")
+        link.send(':SENS:FUNC "CURR"')
+        link.expect(":SENS:FUNC?", "CURR")
+        # A fixed measure range would refuse the small limits of a rest or a taper.
+        link.program(":SENS:CURR:RANG:AUTO", True)
+        link.program(":SOUR:VOLT:RANG", self._model.range_for(envelope.max_voltage_v)[0])
+        link.program(":SOUR:VOLT:READ:BACK", True)
+        link.program(":SENS:CURR:RSEN", settings.remote_sense)
+        link.program(":SENS:CURR:NPLC", settings.nplc)
+        link.check_errors()
+
+    def _make_off_high_impedance(self) -> None:
+        # The state is kept for each source function, and a power cycle resets it.
+        for function in ("VOLT", "CURR"):
+            self._link.send(f":OUTP:{function}:SMOD HIMP", urgent=True)
+        for function in ("VOLT", "CURR"):
+            self._link.expect(f":OUTP:{function}:SMOD?", "HIMP")
+
+    def _switch_off(self) -> None:
+        self._link.send(":OUTP OFF", urgent=True)
+        self._make_off_high_impedance()
+
+    def _read(self) -> Reading:
+        link = self._link
+        voltage, current, word = link.fields(link.ask(':READ? "defbuffer1",SOUR,READ,SOURSTAT'), 3)
+        status = link.bits(word)
+        if status & _OVER_TEMPERATURE:
+            raise self._fault("it has overheated")
+        if not status & _OUTPUT_ON:
+            raise self._went_off()
+        return self._reading(link.number(voltage), link.number(current), bool(status & _LIMITED))
+
+
+def identify_in_scpi_mode(link: ScpiLink, model: str) -> str:
+    """The identity of a touch-screen Keithley, which may be set to another command language."""
+    identity = link.identity_matching(rf"^KEITHLEY.*MODEL (?:{model})\b")
+    language = link.ask("*LANG?")
+    if language != "SCPI":
+        raise link.stranger(
+            identity,
+            f"Its command set is {language}. Choose SCPI under MENU > System > Settings > "
+            "Command Set, and let it restart.",
+        )
+    return identity

@@ -1,0 +1,254 @@
+"""Exchanges with one instrument: one deadline each, paced, logged, and never out of step.
+
+After any failure the link is suspect. Before it carries another question it is emptied and the
+instrument must identify itself again, so a late reply cannot pass for the answer to a later one.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from drivers.address import Medium, is_placeholder
+from drivers.errors import AddressError, InstrumentError, LinkError, WrongInstrumentError
+from drivers.settings import LinkSettings
+from drivers.wiring import Wiring
+
+MAX_REPLY_BYTES = 16384
+
+Framing = Callable[[bytes], int]
+"""The length of the whole reply at the start of these bytes, or 0 while more must come."""
+
+_QUIET_S = 0.05
+# Some instruments hang up on a host that says nothing for a few seconds. That is no fault.
+_IDLE_S = 3.0
+
+
+class Link:
+    """`pause_s` is the time that the instrument needs between messages."""
+
+    identify: Callable[[], str]
+    """Set by the driver: asks who is there, and raises `WrongInstrumentError` for a stranger."""
+
+    def __init__(self, settings: LinkSettings, wiring: Wiring, pause_s: float = 0.0) -> None:
+        self.name = f"{wiring.place} ({settings.driver})"
+        self.clock = wiring.clock
+        self.identity: str | None = None
+        self.handshakes = 0
+        """Goes up when contact is made anew, after which the instrument may have been reset."""
+        self._settings = settings
+        self._wiring = wiring
+        self._medium = settings.address.medium
+        self._timeout_s = settings.timeout_s
+        self._pause_s = pause_s
+        self._transport = (
+            settings.transport() if wiring.links is None else wiring.links[wiring.place]()
+        )
+        self._is_open = False
+        self._in_step = False
+        self._failed = False
+        self._unanswered_handshake = False
+        self._stranger: WrongInstrumentError | None = None
+        self._ready_s = self.clock.now()
+
+    def connect(self) -> str:
+        """Make sure of who answers, and return its identity."""
+        self._open()
+        if self._medium is Medium.SERIAL or (self._failed and self._medium is Medium.SOCKET):
+            self.take_input(_QUIET_S)
+        self._in_step = True
+        try:
+            identity = self._handshake()
+        except BaseException:
+            self._give_up()
+            raise
+        self.identity, self._stranger, self._failed = identity, None, False
+        self.handshakes += 1
+        return identity
+
+    def ensure_connected(self) -> None:
+        """Connect, unless the link is known to be sound."""
+        if not self._in_step:
+            self.connect()
+
+    def close(self) -> None:
+        """Release the transport. The next message opens it again."""
+        if self._is_open:
+            self._is_open = self._in_step = False
+            with suppress(OSError):
+                self._transport.close()
+
+    def write(self, message: bytes, pause_s: float | None = None, *, urgent: bool = False) -> None:
+        """Send a message that gets no reply. An urgent one does not wait for a handshake."""
+        clock = self.clock
+        if urgent:
+            self._open_in_haste()
+        elif not self._in_step:
+            self.connect()
+        idle_s = clock.now() - self._ready_s
+        if idle_s < 0:
+            clock.sleep(-idle_s)
+        try:
+            self._discard_input()
+        except OSError as error:
+            lost = self._lost(error)
+            if not urgent and idle_s < _IDLE_S:
+                raise lost from error
+            self._ready_s = clock.now()
+            self._open()
+            if not urgent:
+                self.connect()
+                clock.sleep(self._ready_s - clock.now())
+        if self._wiring.wire_log:
+            self._log(">", message)
+        try:
+            self._transport.write(message)
+        except OSError as error:
+            raise self._lost(error) from error
+        self._ready_s = clock.now() + (self._pause_s if pause_s is None else pause_s)
+
+    def exchange(
+        self,
+        message: bytes,
+        framing: Framing,
+        pause_s: float | None = None,
+        *,
+        urgent: bool = False,
+    ) -> bytes:
+        """Send a message and return its whole reply."""
+        self.write(message, pause_s, urgent=urgent)
+        try:
+            return self.receive(framing, message)
+        finally:
+            self._ready_s = self.clock.now() + (self._pause_s if pause_s is None else pause_s)
+
+    def receive(self, framing: Framing, question: bytes = b"") -> bytes:
+        """Wait for one whole reply, within one deadline however slowly it trickles in."""
+        left_s = self._timeout_s
+        deadline_s = self.clock.now() + left_s
+        # Stays so if anything interrupts the wait, Ctrl-C included.
+        was_in_step, self._in_step = self._in_step, False
+        data = b""
+        while left_s > 0 and len(data) <= MAX_REPLY_BYTES:
+            data += self._read(left_s)
+            if data and (length := framing(data)):
+                if length < len(data):
+                    raise self.reject(data, "more than one reply")
+                self._in_step = was_in_step
+                return data
+            left_s = deadline_s - self.clock.now()
+        if len(data) > MAX_REPLY_BYTES:
+            raise self.reject(data, f"a reply of over {MAX_REPLY_BYTES} bytes")
+        if data:
+            raise self.reject(data, "an unfinished reply")
+        asked = f" to {_excerpt(question.strip())}" if question else ""
+        raise self._fail(f"no reply{asked} within {self._timeout_s:g} s")
+
+    def take_input(self, quiet_s: float = 0.0) -> bytes:
+        """The end of what arrives until the line has been quiet for `quiet_s`."""
+        self._open()
+        deadline_s = self.clock.now() + self._timeout_s + quiet_s
+        data = b""
+        while more := self._read(quiet_s):
+            data = (data + more)[-MAX_REPLY_BYTES:]
+            if self.clock.now() > deadline_s:
+                raise self.reject(data, "an endless stream")
+        return data
+
+    def reject(self, reply: bytes | str, what: str = "an unreadable reply") -> LinkError:
+        """The error to raise for a reply that cannot be trusted."""
+        return self._fail(f"{what}: {_excerpt(reply)}")
+
+    def fault(self, what: str) -> InstrumentError:
+        """The error to raise when the link is sound and the instrument is not."""
+        return InstrumentError(f"{self.name}: {what}")
+
+    def stranger(self, identity: str, mend: str = "") -> WrongInstrumentError:
+        """The error for `identify` to raise when something else answers."""
+        return WrongInstrumentError(
+            f"{self.name}: {self._settings.resource} answers as {_excerpt(identity)}. "
+            + (mend or "Check the address and the driver in the bench file.")
+        )
+
+    def _handshake(self) -> str:
+        doubtful = self._unanswered_handshake and self._medium is Medium.SERIAL
+        self._unanswered_handshake = True
+        try:
+            identity = self._known_identity()
+        except WrongInstrumentError as first:
+            # Noise can make a stranger of anyone, but hardly the same stranger twice.
+            try:
+                self._known_identity()
+            except WrongInstrumentError as second:
+                if str(second) == str(first):
+                    self._stranger = second
+                    raise
+            raise self._fail("its identity came garbled") from first
+        # That may have been the reply to an earlier handshake. If so, more is on its way.
+        if doubtful and (late := self.take_input(1.2 * self._timeout_s)):
+            raise self.reject(late, "a late reply")
+        self._unanswered_handshake = False
+        return identity
+
+    def _known_identity(self) -> str:
+        identity = self.identify()
+        if self.identity not in (None, identity):
+            raise self.stranger(identity, f"Until now it was {self.identity!r}.")
+        return identity
+
+    def _open(self) -> None:
+        if self._is_open:
+            return
+        resource = self._settings.resource
+        if self._wiring.links is None and is_placeholder(resource):
+            raise AddressError(f"{self.name}: the resource {resource!r} is a placeholder.")
+        try:
+            self._transport.open(self._timeout_s)
+        except OSError as error:
+            raise self._fail(f"cannot open {resource}: {error.strerror or error}") from error
+        self._is_open = True
+
+    def _open_in_haste(self) -> None:
+        if self._stranger is not None:
+            self.connect()  # Somebody else's instrument is not ours to switch.
+        self._open()
+
+    def _read(self, timeout_s: float) -> bytes:
+        try:
+            data = self._transport.read(timeout_s)
+        except OSError as error:
+            raise self._lost(error) from error
+        if data and self._wiring.wire_log:
+            self._log("<", data)
+        return data
+
+    def _discard_input(self) -> None:
+        """Whatever came unasked is no answer to the next question."""
+        if self._medium is not Medium.BUS and (data := self._transport.read(0.0)):
+            self._log("<", data)
+            self.take_input()
+
+    def _lost(self, error: OSError) -> LinkError:
+        self.close()
+        return self._fail(f"lost {self._settings.resource}: {error.strerror or error}")
+
+    def _fail(self, what: str) -> LinkError:
+        self._log("!", what)
+        self._give_up()
+        return LinkError(f"{self.name}: {what}")
+
+    def _give_up(self) -> None:
+        self._in_step, self._failed = False, True
+        # Reopening a serial port would discard nothing, and it resets some devices.
+        if self._medium is not Medium.SERIAL:
+            self.close()
+
+    def _log(self, mark: str, data: bytes | str) -> None:
+        if log := self._wiring.wire_log:
+            shown = data if isinstance(data, str) else repr(data)[2:-1]
+            # A full disk must not keep an "off" from the instrument.
+            with suppress(OSError, ValueError):
+                log.write(f"{self.clock.now():.4f} {self._wiring.place} {mark} {shown}\n")
+
+
+def _excerpt(data: bytes | str) -> str:
+    text = data.decode("latin-1") if isinstance(data, bytes) else data
+    return ascii(text[:100]) + "..." * (len(text) > 100)

@@ -1,0 +1,134 @@
+"""The tables of a bench file that describe one instrument. Each driver adds its own keys."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic_core import PydanticCustomError
+
+from drivers.address import Address, Medium, is_placeholder, parse_address
+from drivers.instruments import Chamber, Cycler, Thermometer
+from drivers.transports import SerialTransport, SocketTransport, Transport, VisaTransport
+from drivers.wiring import Wiring
+
+Positive = Annotated[float, Field(gt=0)]
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The nearest known word as a question, or else all of them."""
+    choices = sorted(known)
+    nearest = get_close_matches(word.lower(), choices, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(choices)}."
+
+
+def mistake_at(key: str, message: str) -> ValidationError:
+    """An error that a table's validator raises about one of its keys."""
+    error = PydanticCustomError("bench", "{message}", {"message": message})
+    return ValidationError.from_exception_data(
+        "bench", [{"type": error, "loc": (key,), "input": None}]
+    )
+
+
+class Table(BaseModel):
+    """Any table of a bench file."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        hide_input_in_errors=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                raise mistake_at(str(key), f"unknown key. {suggest(str(key), cls.model_fields)}")
+        return table
+
+
+class Settings(Table):
+    """What all instruments have."""
+
+    driver: str
+    timeout_s: Annotated[float, Field(ge=0.01, le=30)] = 1.0
+    """The deadline of one exchange."""
+
+    @abstractmethod
+    def resources(self) -> tuple[str, ...]:
+        """Canonical names of what the instrument occupies."""
+
+
+class LinkSettings(Settings):
+    """An instrument at one address."""
+
+    resource: str
+    visa_library: str | None = None
+    baud_rate: Annotated[int, Field(gt=0)] = 9600
+    serial_format: Annotated[str, Field(pattern="^[78][NEO][12]$")] = "8N1"
+    xon_xoff: bool = False
+
+    @field_validator("resource")
+    @classmethod
+    def _readable(cls, resource: str) -> str:
+        parse_address(resource.strip())
+        return resource.strip()
+
+    @property
+    def address(self) -> Address:
+        return parse_address(self.resource)
+
+    def resources(self) -> tuple[str, ...]:
+        return (self.resource if is_placeholder(self.resource) else self.address.canonical(),)
+
+    def transport(self) -> Transport:
+        """A closed transport to the address."""
+        address = self.address
+        if address.medium is Medium.SERIAL:
+            return SerialTransport(address, self.baud_rate, self.serial_format, self.xon_xoff)
+        if address.medium is Medium.SOCKET and self.visa_library is None:
+            return SocketTransport(address)
+        return VisaTransport(address, self.visa_library or "")
+
+    def transfer_s(self, characters: int) -> float:
+        """How long that many characters take on the wire, where that is worth counting."""
+        return characters * 10 / self.baud_rate if self.address.medium is Medium.SERIAL else 0.0
+
+
+class CyclerSettings(Settings):
+    """The table `[channels.N.cycler]`."""
+
+    @abstractmethod
+    def build(self, wiring: Wiring) -> Cycler:
+        """Make the driver, touching no hardware."""
+
+
+class ChamberSettings(LinkSettings):
+    """The table `[chamber]`. A range that the controller reports narrows the one given here."""
+
+    min_temperature_c: float = -70.0
+    max_temperature_c: float = 180.0
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min_temperature_c >= self.max_temperature_c:
+            raise ValueError("min_temperature_c must be below max_temperature_c")
+        return self
+
+    @abstractmethod
+    def build(self, wiring: Wiring) -> Chamber:
+        """Make the driver, touching no hardware."""
+
+
+class ThermometerSettings(LinkSettings):
+    """The table `[channels.N.thermometer]`. Channels with one address share one instrument."""
+
+    input: str
+
+    @abstractmethod
+    def build(self, wiring: Wiring, inputs: Sequence[str]) -> Thermometer:
+        """Make the driver for all the inputs that the bench uses, touching no hardware."""

@@ -1,0 +1,199 @@
+"""A whole bench in simulation: an emulator for each instrument, and a cell for each channel."""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from random import Random
+
+from drivers.address import Medium
+from drivers.bench import Bench
+from drivers.clock import Clock
+from drivers.settings import LinkSettings, Settings
+from drivers.sim.air import Air
+from drivers.sim.cell import CellPhysics
+from drivers.sim.emulator import Sensor, Site
+from drivers.sim.emulators import emulator_for
+from drivers.sim.faults import CELL_FAULTS, CHAMBER_FAULTS, SENSOR_FAULTS, Fault, FaultError
+from drivers.sim.terminals import Terminals, Truth
+from drivers.sim.wire import MemoryTransport, Timeline, Wire
+from drivers.wiring import Links, place_of
+
+_REMEMBERED_MESSAGES = 500
+
+
+@dataclass(frozen=True)
+class Port:
+    """One wire of the bench, and what in the bench file leads to it."""
+
+    place: str
+    role: str
+    channels: dict[str, str]
+    """The channels that it serves, each with its input if it is a thermometer."""
+    part: str
+    """The table within the instrument's own, such as "load". Empty for most."""
+    key: str
+    """The key that holds its address."""
+    wire: Wire
+
+
+class SimBench:
+    """Pass `links` to `assemble`, and the real drivers talk to the emulators."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        cells: Mapping[str, CellPhysics],
+        clock: Clock,
+        seed: int = 0,
+        faults: Iterable[Fault] = (),
+    ) -> None:
+        self.bench = bench
+        self.clock = clock
+        self.ports: list[Port] = []
+        self._seed = seed
+        self._timeline = Timeline()
+        self._air = Air(next(iter(cells.values())).temperature_c, clock.now())
+        self._terminals = {
+            channel: Terminals(cells[channel], self._air, clock.now()) for channel in bench.channels
+        }
+        self._heard: dict[str, deque[tuple[float, bytes]]] = {}
+        for channel, settings in bench.channels.items():
+            self._add(place_of(channel, "cycler"), "cycler", settings.cycler, {channel: ""})
+        if bench.chamber:
+            self._add("chamber", "chamber", bench.chamber, {})
+        for scanner in bench.scanners():
+            self._add(scanner.place, "thermometer", scanner.settings, scanner.inputs)
+        self.links: Links = {
+            port.place: partial(MemoryTransport, port.wire, clock) for port in self.ports
+        }
+        for fault in faults:
+            self.inject(fault)
+
+    def truth(self, channel: str) -> Truth:
+        """What is happening to a channel's cell now."""
+        now_s = self._catch_up()
+        self._terminals[channel].advance(now_s)
+        return self._terminals[channel].truth()
+
+    def air_c(self) -> float:
+        """The true temperature of the air."""
+        return self._air.temperature_c(self._catch_up())
+
+    def commands(self, channel: str) -> list[tuple[float, str]]:
+        """The latest messages that a channel's cycler received, with the clock's times."""
+        heard = self._heard[place_of(channel, "cycler")]
+        return [(time_s, message.decode("latin-1").strip("\r\n")) for time_s, message in heard]
+
+    def reachable(self, channel: str) -> bool:
+        """Whether a command would now get to a channel's cycler."""
+        self._catch_up()
+        return all(port.wire.reachable for port in self._ports_at("cycler", channel))
+
+    def hazards(self) -> list[str]:
+        """What the host has done that real instruments refuse or might not forgive."""
+        found = [(port.place, port.wire.emulator.hazards) for port in self.ports]
+        found += [(f"channel {name}", each.hazards) for name, each in self._terminals.items()]
+        return [f"{place}: {hazard}" for place, hazards in found for hazard in sorted(hazards)]
+
+    def inject(self, fault: Fault) -> None:
+        """Schedule a fault. Its start counts from now."""
+        channel = fault.channel or next(
+            (name for name in self.bench.channels if self._ports_at(fault.instrument, name)), ""
+        )
+        if fault.channel and channel not in self.bench.channels:
+            raise FaultError(
+                f"The fault {fault.kind!r} names channel {channel!r}, and the bench has "
+                f"{', '.join(self.bench.channels)}."
+            )
+        ports = self._ports_at(fault.instrument, channel)
+        if not ports:
+            where = f"Channel {channel}" if fault.channel else "The bench"
+            raise FaultError(f"{where} has no {fault.instrument} for the fault {fault.kind!r}.")
+        if fault.kind == "fahrenheit":
+            if not ports[0].wire.emulator.use_fahrenheit():
+                raise FaultError("This chamber's protocol is in °C whatever its panel shows.")
+            return
+        start_s = self.clock.now() + fault.start_s
+        for time_s, begins in ((start_s, True), (start_s + fault.duration_s, False)):
+            self._timeline.schedule(time_s, partial(self._strike, fault, channel, ports, begins))
+
+    def _catch_up(self) -> float:
+        now_s = self.clock.now()
+        self._timeline.catch_up(now_s)
+        return now_s
+
+    def _ports_at(self, instrument: str, channel: str) -> list[Port]:
+        return [
+            port
+            for port in self.ports
+            if instrument in (port.role, port.part)
+            and (channel in port.channels or port.role == "chamber")
+        ]
+
+    def _add(self, place: str, role: str, settings: Settings, channels: dict[str, str]) -> None:
+        heard = self._heard[place] = deque(maxlen=_REMEMBERED_MESSAGES)
+        cells = {name: self._terminals[channel] for channel, name in channels.items()}
+        for part, table in _linked_parts(settings):
+            name = f"{place} {part}".strip()
+            # Each instrument draws from streams of its own, so no channel changes another's noise.
+            sensor = Sensor(Random(f"{self._seed} {name} sensor"))
+            site = Site(table, sensor, self._air, cells, self.clock.now())
+            emulator = emulator_for(part or role, table.driver)(site)
+            emulator.power_on()
+            for extra, listener in {"": emulator, **emulator.extra_ports()}.items():
+                wire = Wire(
+                    listener,
+                    self._timeline,
+                    Random(f"{self._seed} {name} wire {extra}"),
+                    heard,
+                    serial=table.address.medium is Medium.SERIAL,
+                    late_s=1.5 * table.timeout_s,
+                )
+                key = f"{extra}_port" if extra else "resource"
+                self.ports.append(Port(f"{name} {extra}".strip(), role, channels, part, key, wire))
+
+    def _strike(
+        self, fault: Fault, channel: str, ports: list[Port], begins: bool, time_s: float
+    ) -> None:
+        kind = fault.kind
+        for port in ports:
+            port.wire.emulator.advance(time_s)
+        if kind in CHAMBER_FAULTS:
+            if kind == "alarm":
+                self._air.alarm = begins
+            else:
+                self._air.hunt(begins, time_s)
+        elif kind == "open-lead" and fault.instrument == "thermometer":
+            _count(
+                ports[0].wire.emulator.sensor.faults, f"open {ports[0].channels[channel]}", begins
+            )
+        elif kind == "runaway":
+            if begins:
+                self._terminals[channel].run_away()
+        elif kind in CELL_FAULTS:
+            self._terminals[channel].wire(1 if not begins else -1 if kind == "reversed" else 0)
+        else:
+            for port in ports:
+                _strike_instrument(port.wire, kind, begins)
+
+
+def _strike_instrument(wire: Wire, kind: str, begins: bool) -> None:
+    _count(wire.emulator.sensor.faults if kind in SENSOR_FAULTS else wire.faults, kind, begins)
+    if begins and (kind == "drop" or (kind == "power-cycle" and not wire.serial)):
+        wire.hang_ups += 1
+    if begins and kind == "power-cycle":
+        wire.emulator.power_on()
+
+
+def _count(faults: Counter[str], kind: str, begins: bool) -> None:
+    """Faults of one kind may overlap, and the last to end clears it."""
+    faults[kind] += 1 if begins else -1
+    if not faults[kind]:
+        del faults[kind]
+
+
+def _linked_parts(settings: Settings) -> list[tuple[str, LinkSettings]]:
+    if isinstance(settings, LinkSettings):
+        return [("", settings)]
+    return [(part, table) for part, table in settings if isinstance(table, LinkSettings)]

@@ -1,0 +1,134 @@
+"""What all emulators share: their surroundings, their sensors, and their pace."""
+
+import re
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass
+from math import inf
+from random import Random
+from typing import Any
+
+from drivers.sim.air import Air
+from drivers.sim.terminals import Terminals
+
+NOT_A_NUMBER = 9.91e37
+
+_LINE_END = re.compile(rb"\r\n|\r|\n")
+
+
+class Sensor:
+    """Turns true values into readings, with noise, quantisation and any fault."""
+
+    def __init__(self, random: Random) -> None:
+        self._gauss = random.gauss
+        self._stuck_at: dict[str, float] = {}
+        self.faults: Counter[str] = Counter()
+
+    def read(self, quantity: str, value: float, noise: float, step: float) -> float:
+        """`noise` is a standard deviation."""
+        reading = round(self._gauss(value, noise) / step) * step
+        if not self.faults:
+            self._stuck_at[quantity] = reading
+        elif "overflow" in self.faults:
+            return NOT_A_NUMBER
+        elif "stuck" in self.faults:
+            return self._stuck_at.setdefault(quantity, reading)
+        return reading
+
+    def is_open(self, name: str) -> bool:
+        """Whether the lead of this thermometer input is broken."""
+        return f"open {name}" in self.faults
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where an emulated instrument stands."""
+
+    settings: Any
+    """Its table of the bench file, for what is set at a real one's panel."""
+    sensor: Sensor
+    air: Air
+    cells: dict[str, Terminals]
+    """A thermometer's cells by input, or a cycler's one cell."""
+    now_s: float
+
+    @property
+    def terminals(self) -> Terminals:
+        """A cycler's cell."""
+        return next(iter(self.cells.values()))
+
+
+class Emulator(ABC):
+    """One port of an instrument."""
+
+    terminator = b"\n"
+    """Ends a reply. Empty for a protocol that has no lines."""
+    pause_s = 0.0
+    """How long the instrument needs between two messages."""
+    drops_hasty_messages = False
+    idle_timeout_s = inf
+    """It hangs up a TCP connection that is silent for so long."""
+    speaks_every_s = inf
+    """The period of `unprompted`."""
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        self.sensor = site.sensor
+        self.now_s = site.now_s
+        self.hazards: set[str] = set()
+        """What the host has done that a real instrument might not forgive."""
+        self._cells = tuple(site.cells.values())
+        self._last_message_s = -inf
+
+    @abstractmethod
+    def power_on(self) -> None:
+        """Take the state that the instrument starts in. Also called after a power cycle."""
+
+    @abstractmethod
+    def respond(self, message: bytes) -> bytes:
+        """Act on one message, and return the reply with its terminator, or nothing."""
+
+    def message_length(self, data: bytes) -> int:
+        """The length of the first whole message, or 0 while more must come."""
+        return data.find(b"\n") + 1
+
+    def unprompted(self) -> bytes:
+        """What the instrument says of its own accord."""
+        return b""
+
+    def extra_ports(self) -> dict[str, "Emulator"]:
+        """Further TCP ports, each named in the bench file by a key `NAME_port`."""
+        return {}
+
+    def use_fahrenheit(self) -> bool:
+        """Switch a chamber's controller to °F, and say whether it has such a setting."""
+        return False
+
+    def advance(self, now_s: float) -> None:
+        """Bring the instrument's cells up to this time."""
+        self.now_s = now_s
+        for terminals in self._cells:
+            terminals.advance(now_s)
+
+    def receive(self, message: bytes, now_s: float) -> bytes:
+        """Take one message from the wire."""
+        self.advance(now_s)
+        if self.pause_s:
+            hasty = now_s - self._last_message_s < self.pause_s - 1e-6
+            self._last_message_s = now_s
+            if hasty:
+                self.hazards.add(f"messages came less than {self.pause_s:g} s apart")
+                if self.drops_hasty_messages:
+                    return b""
+        return self.respond(message)
+
+
+def any_line_length(data: bytes) -> int:
+    """The framing of an instrument that takes CR, LF or both."""
+    end = _LINE_END.search(data)
+    return end.end() if end else 0
+
+
+def in_steps(value: float, step: float) -> float:
+    """A setpoint as a converter of that resolution holds it."""
+    return round(value / step) * step

@@ -1,0 +1,165 @@
+"""Keithley DAQ6510, Keysight 34970A, and a home-made sensor on a serial line."""
+
+import re
+from collections import defaultdict
+from functools import partial
+from typing import Any
+
+from drivers.sim.emulator import Emulator, Site
+from drivers.sim.emulators.keithley_2450 import event
+from drivers.sim.scpi import (
+    CONFLICT,
+    ILLEGAL_VALUE,
+    Arguments,
+    Choice,
+    Kind,
+    Number,
+    ScpiEmulator,
+    ScpiError,
+    Switch,
+    argument,
+    unquoted,
+)
+
+_CHANNEL_LIST = re.compile(r"\(@([0-9]{1,3}(?:,[0-9]{1,3})*)\)")
+_THERMOCOUPLES = Choice(*"BEJKNRST")
+_TRANSDUCERS = Choice("TCouple", "THERmistor")
+_FUNCTIONS = Choice("TEMPerature", "VOLTage[:DC]")
+
+
+class _Scanner(ScpiEmulator):
+    """A multimeter whose inputs each have their own settings."""
+
+    def __init__(self, site: Site, identity: str) -> None:
+        super().__init__(site, identity)
+        self.inputs: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+        self.selected: list[str] = []
+
+    def power_on(self) -> None:
+        super().power_on()
+        self.reset()
+
+    def reset(self) -> None:
+        self.inputs.clear()
+        self.selected = []
+
+    def per_input(self, header: str, key: str, kind: Kind) -> None:
+        self.command(header, partial(self._set_inputs, key, kind))
+
+    def _set_inputs(self, key: str, kind: Kind, arguments: Arguments) -> None:
+        value = kind.parse(argument(arguments))
+        for name in self.listed(arguments[1:]):
+            self.inputs[name][key] = value
+
+    def listed(self, arguments: Arguments) -> list[str]:
+        """The inputs that a channel list names. With no list, the front terminals."""
+        if not arguments:
+            return ["front"]
+        if not (found := _CHANNEL_LIST.fullmatch(arguments[0])):
+            raise ScpiError(ILLEGAL_VALUE)
+        return found[1].split(",")
+
+    def measure(self, name: str) -> float:
+        settings = self.inputs[name]
+        if settings.get("function") != "TEMP":
+            return self.sensor.read(name, 1e-4, 1e-6, 1e-7)  # A thermocouple's volts.
+        if name in self.site.cells and not self.sensor.is_open(name):
+            return self.sensor.read(name, self.site.cells[name].temperature_c, 0.015, 1e-3)
+        if settings.get("open check") or settings.get("transducer") == "THER":
+            return 9.9e37
+        # Unchecked, a broken thermocouple reads as its cold junction.
+        return self.sensor.read(name, self.site.air.room_c, 0.015, 1e-3)
+
+
+class Daq6510(_Scanner):
+    def __init__(self, site: Site) -> None:
+        super().__init__(site, "KEITHLEY INSTRUMENTS,MODEL DAQ6510,SIMULATED,1.7.12b")
+        self.command("*LANG?", lambda _: "SCPI")
+        self.command("[:SENSe#]:FUNCtion[:ON]", self._set_function)
+        self.command("[:SENSe#]:FUNCtion[:ON]?", self._function)
+        sense = "[:SENSe#]:TEMPerature"
+        self.per_input(f"{sense}:TRANsducer", "transducer", _TRANSDUCERS)
+        self.per_input(f"{sense}:TCouple:TYPE", "type", _THERMOCOUPLES)
+        junction = f"{sense}:TCouple:RJUNction"
+        self.per_input(f"{junction}:RSELect", "junction", Choice("INTernal", "SIMulated"))
+        self.per_input(f"{junction}:SIMulated", "junction_c", Number(0, 65))
+        self.per_input(f"{sense}:THERmistor", "ohms", Number(2252, 10000))
+        self.per_input(f"{sense}:ODETector", "open check", Switch())
+        self.per_input(f"{sense}:NPLCycles", "nplc", Number(0.0005, 12))
+        self.per_input(f"{sense}:UNIT", "unit", Choice("CELSius"))
+        self.command(":ROUTe[:CHANnel]:CLOSe", self._close)
+        self.command(":READ?", self._read)
+        self.command(":MEASure?", self._read)
+
+    def show_error(self, error: ScpiError) -> str:
+        return event(error)
+
+    def _set_function(self, arguments: Arguments) -> None:
+        self._set_inputs("function", _FUNCTIONS, [unquoted(argument(arguments)), *arguments[1:]])
+
+    def _function(self, arguments: Arguments) -> str:
+        return str(self.inputs[self.listed(arguments)[0]].get("function", "VOLT:DC"))
+
+    def _close(self, arguments: Arguments) -> None:
+        self.selected = self.listed([argument(arguments)])
+
+    def _read(self, _arguments: Arguments) -> str:
+        return f"{self.measure(self.selected[0] if self.selected else 'front'):.6E}"
+
+
+class Keysight34970a(_Scanner):
+    """It scans in the order of the channels' numbers, however the list was written."""
+
+    terminator = b"\r\n"
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site, "HEWLETT-PACKARD,34970A,0,13-2-2")
+        self.command(":CONFigure:TEMPerature", self._configure)
+        self.command(":MEASure:TEMPerature?", self._configure_and_read)
+        self.command(":READ?", self._read)
+        couple = "[:SENSe]:TEMPerature:TRANsducer:TCouple"
+        self.per_input(f"{couple}:RJUNction:TYPE", "junction", Choice("INTernal", "FIXed"))
+        self.per_input(f"{couple}:CHECk", "open check", Switch())
+        self.per_input("[:SENSe]:TEMPerature:NPLCycles", "nplc", Number(0.02, 200))
+        self.per_input(":UNIT:TEMPerature", "unit", Choice("C"))
+
+    def show_error(self, error: ScpiError) -> str:
+        return f'{error.code:+d},"{error.text}"'
+
+    def _configure(self, arguments: Arguments) -> None:
+        Choice("TCouple").parse(argument(arguments))
+        _THERMOCOUPLES.parse(argument(arguments, 1))
+        self.selected = sorted(self.listed([argument(arguments, 2)]))
+        # This forgets each input's other settings, the open check among them.
+        self.inputs.update({name: {"function": "TEMP"} for name in self.selected})
+
+    def _configure_and_read(self, arguments: Arguments) -> str:
+        self._configure(arguments)
+        return self._read(())
+
+    def _read(self, _arguments: Arguments) -> str:
+        if not self.selected:
+            raise ScpiError(CONFLICT)
+        return ",".join(f"{self.measure(name):+.8E}" for name in self.selected)
+
+
+class SerialLine(Emulator):
+    """A row of DS18B20 sensors, which read in sixteenths of a degree, and -127 when unplugged."""
+
+    terminator = b"\r\n"
+    speaks_every_s = 0.5
+
+    def power_on(self) -> None:
+        """It has no settings."""
+
+    def respond(self, message: bytes) -> bytes:
+        return b""
+
+    def unprompted(self) -> bytes:
+        columns = map(str, range(1, max(map(int, self.site.cells)) + 1))
+        return ",".join(f"{self._measure(name):.2f}" for name in columns).encode() + self.terminator
+
+    def _measure(self, name: str) -> float:
+        if name not in self.site.cells or self.sensor.is_open(name):
+            return -127.0
+        return self.sensor.read(name, self.site.cells[name].temperature_c, 0.04, 1 / 16)

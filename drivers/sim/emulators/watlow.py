@@ -1,0 +1,123 @@
+"""Watlow F4 and F4T. A chamber with a `power_event` runs only while that event is on."""
+
+from drivers.sim.emulator import Site
+from drivers.sim.emulators.controller import Controller
+from drivers.sim.emulators.modbus import BAD_VALUE, NO_REGISTER, ModbusEmulator, ModbusError
+from drivers.sim.scpi import Arguments, Choice, Number, ScpiEmulator, Switch, argument
+
+_EVENTS = range(2000, 2080, 10)
+
+
+class WatlowF4(ModbusEmulator):
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self.controller = Controller(self)
+        self.decimals = 1
+        self.mode = 0
+        self._events = dict.fromkeys(_EVENTS, 0)
+
+    def power_on(self) -> None:
+        self._events = dict.fromkeys(_EVENTS, 0)
+        self._follow_events()
+
+    def use_fahrenheit(self) -> bool:
+        self.controller.fahrenheit = True
+        return True
+
+    def read(self, register: int, count: int) -> list[int]:
+        return [self._word(each) for each in range(register, register + count)]
+
+    def write(self, register: int, words: tuple[int, ...]) -> None:
+        if len(words) != 1:
+            raise ModbusError(BAD_VALUE)
+        word = words[0]
+        if register == 300:
+            if not self.controller.aim((word - 0x10000 * (word >> 15)) / 10**self.decimals):
+                raise ModbusError(BAD_VALUE)
+        elif register not in (606, 901, *_EVENTS):
+            raise ModbusError(NO_REGISTER)
+        elif word > (3 if register == 606 else 1):
+            raise ModbusError(BAD_VALUE)
+        elif register == 606:
+            self.decimals = word
+        elif register == 901:
+            self.controller.fahrenheit = word == 0
+        else:
+            self._events[register] = word
+            self._follow_events()
+
+    def _follow_events(self) -> None:
+        event = self.site.settings.power_event
+        self.controller.run(event is None or bool(self._events[_EVENTS[event - 1]]))
+
+    def _word(self, register: int) -> int:
+        controller = self.controller
+        match register:
+            case 100:
+                return self._scaled(controller.temperature())
+            case 101:
+                return int(controller.alarm)
+            case 200:
+                return self.mode
+            case 300:
+                return self._scaled(controller.setpoint)
+            case 602 | 603:
+                return self._scaled(controller.range[register - 602])
+            case 606:
+                return self.decimals
+            case 901:
+                return int(not controller.fahrenheit)
+        if register not in self._events:
+            raise ModbusError(NO_REGISTER)
+        return self._events[register]
+
+    def _scaled(self, value: float) -> int:
+        scale: int = 10**self.decimals
+        return max(-0x8000, min(round(value * scale), 0x7FFF)) & 0xFFFF
+
+
+class WatlowF4t(ScpiEmulator):
+    """As shipped: its Ethernet unit is °F. It has no error queue, and takes only long forms."""
+
+    queue_length = 0
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site, '"Watlow Electric","F4T1L4EAA1H1AAA",0,"4.08"')
+        controller = self.controller = Controller(self, fahrenheit=True)
+        loop = ":SOURCE:CLOOP1"
+        self.command(":UNIT:TEMPERATURE", self._set_unit)
+        self.command(":UNIT:TEMPERATURE?", lambda _: "F" if controller.fahrenheit else "C")
+        self.command(f"{loop}:PVALUE?", lambda _: f"{controller.temperature():.6f}")
+        self.command(f"{loop}:SPOINT", self._set_setpoint)
+        self.command(f"{loop}:SPOINT?", self._active_setpoint)
+        self.command(f"{loop}:ERROR?", lambda _: "ERROR" if controller.alarm else "NONE")
+        self.setting(
+            f"{loop}:RACTION", "ramp", Choice("OFF", "STARTUP", "SETPOINT", "BOTH"), "BOTH"
+        )
+        for event in range(1, 9):
+            self.setting(f":OUTPUT{event}:STATE", f"event {event}", Switch("OFF", "ON"), False)
+        self._ramp_from = (site.now_s, controller.setpoint)
+
+    def use_fahrenheit(self) -> bool:
+        self.controller.fahrenheit = True
+        return True
+
+    def update(self) -> None:
+        event = self.site.settings.power_event
+        self.controller.run(event is None or self.values[f"event {event}"])
+
+    def _set_unit(self, arguments: Arguments) -> None:
+        self.controller.fahrenheit = Choice("C", "F").parse(argument(arguments)) == "F"
+        self._ramp_from = (self.now_s, self.controller.setpoint)
+
+    def _set_setpoint(self, arguments: Arguments) -> None:
+        before = self.controller.setpoint
+        self.controller.aim(Number(*self.controller.range).parse(argument(arguments)))
+        ramps = self.values["ramp"] in ("SETPOINT", "BOTH")
+        self._ramp_from = (self.now_s, before if ramps else self.controller.setpoint)
+
+    def _active_setpoint(self, _arguments: Arguments) -> str:
+        """While it ramps, at a degree a minute, this lags the setpoint that was sent."""
+        since_s, start = self._ramp_from
+        reach = (self.now_s - since_s) / 60
+        return f"{max(start - reach, min(self.controller.setpoint, start + reach)):.6f}"

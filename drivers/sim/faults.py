@@ -1,0 +1,84 @@
+"""Faults to rehearse, as users write them: `KIND[:TARGET][@START][+DURATION]`."""
+
+import re
+from dataclasses import dataclass
+from difflib import get_close_matches
+from math import inf
+
+INSTRUMENTS = ("cycler", "supply", "load", "thermometer", "chamber")
+
+LINK_FAULTS = ("silence", "late", "split", "garbled", "empty", "drop")
+SENSOR_FAULTS = ("overflow", "stuck")
+CELL_FAULTS = ("open-lead", "reversed", "runaway")
+CHAMBER_FAULTS = ("never-settles", "alarm", "fahrenheit")
+KINDS = (*LINK_FAULTS, "power-cycle", *SENSOR_FAULTS, *CELL_FAULTS, *CHAMBER_FAULTS)
+
+_ALIASES = {
+    "9.91e37": "overflow",
+    "dropped-link": "drop",
+    "stuck-sensor": "stuck",
+    "thermal-runaway": "runaway",
+}
+_REBOOT_S = 3.0
+_TIME = r"([0-9]{1,9}(?:\.[0-9]*)?(?:e[+-]?[0-9]{1,2})?) *(s|min|h|)"
+_FAULT = re.compile(rf"([\w.-]+)(?::([\w.-]+))?(?:@{_TIME})?(?:\+{_TIME})?", re.IGNORECASE)
+_SECONDS = {"": 1, "s": 1, "min": 60, "h": 3600}
+
+
+class FaultError(ValueError):
+    """A fault that cannot be read, or that the bench has no place for."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    """With no channel it strikes the first that has the instrument."""
+
+    kind: str
+    instrument: str = "cycler"
+    channel: str | None = None
+    start_s: float = 0.0
+    duration_s: float = inf
+
+
+def parse_fault(text: str) -> Fault:
+    """Read such as `silence@120+5`, `runaway:2@10min` or `stuck:1.thermometer`."""
+    found = _FAULT.fullmatch(text.strip())
+    if not found:
+        raise FaultError(
+            f"Cannot read the fault {text!r}. Write KIND[:TARGET][@START][+DURATION], such as "
+            "silence@120+5 or stuck:2.thermometer@10min."
+        )
+    word, target, start, start_unit, duration, duration_unit = found.groups()
+    kind = _ALIASES.get(word.lower(), word.lower().replace("_", "-"))
+    if kind not in KINDS:
+        nearest = get_close_matches(kind, KINDS, n=1)
+        mend = f"Did you mean {nearest[0]!r}? " if nearest else ""
+        raise FaultError(f"Unknown fault {word!r}. {mend}The faults are {', '.join(KINDS)}.")
+    channel, instrument = _target(kind, target or "")
+    lasting_s = _REBOOT_S if kind == "power-cycle" else inf
+    return Fault(
+        kind,
+        instrument,
+        channel,
+        float(start) * _SECONDS[start_unit.lower()] if start else 0.0,
+        float(duration) * _SECONDS[duration_unit.lower()] if duration else lasting_s,
+    )
+
+
+def _target(kind: str, target: str) -> tuple[str | None, str]:
+    channel, _, instrument = target.rpartition(".")
+    if not channel and instrument.lower() not in INSTRUMENTS:
+        channel, instrument = instrument, ""
+    fitting = (
+        ("chamber",)
+        if kind in CHAMBER_FAULTS
+        else ("cycler", "thermometer")
+        if kind in CELL_FAULTS
+        else INSTRUMENTS
+    )
+    instrument = instrument.lower() or fitting[0]
+    if instrument not in fitting:
+        raise FaultError(
+            f"The fault {kind!r} strikes a {' or '.join(fitting)}, not {instrument!r}."
+        )
+    return channel or None, instrument
