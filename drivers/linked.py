@@ -20,7 +20,7 @@ class Linked(Instrument):
     """An instrument behind one link."""
 
     def __init__(self, link: Link) -> None:
-        self._link = link
+        self.link = link
         link.identify = self._identify
 
     @abstractmethod
@@ -28,10 +28,10 @@ class Linked(Instrument):
         """Ask who is there, changing nothing. Called again whenever the link is reopened."""
 
     def connect(self) -> str:
-        return self._link.connect()
+        return self.link.connect()
 
     def close(self) -> None:
-        self._link.close()
+        self.link.close()
 
 
 class GuardedCycler(Cycler):
@@ -192,10 +192,10 @@ class LinkedChamber(Linked, Chamber):
         return self._ratings
 
     def set_temperature(self, temperature_c: float) -> None:
-        self._link.ensure_connected()
+        self.link.ensure_connected()
         low_c, high_c = self._ratings.min_temperature_c, self._ratings.max_temperature_c
         if not low_c <= temperature_c <= high_c:
-            raise self._link.fault(f"{temperature_c:g} °C is outside {low_c:g} to {high_c:g} °C")
+            raise self.link.fault(f"{temperature_c:g} °C is outside {low_c:g} to {high_c:g} °C")
         self._set(temperature_c)
         self._started = True
 

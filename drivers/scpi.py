@@ -12,6 +12,8 @@ _ERROR_CODE = re.compile(r" *([+-]?[0-9]{1,6})(?:[, ]|$)")
 class ScpiLink(TextLink):
     """Adds settings that are read back, and the instrument's own words for a refusal."""
 
+    has_error_queue = True
+
     def program(
         self,
         header: str,
@@ -40,8 +42,7 @@ class ScpiLink(TextLink):
             raise self.fault(f"the instrument reports {entry}")
 
     def not_held(self, query: str, reply: str, wanted: object) -> InstrumentError:
-        entry = self.ask(":SYST:ERR?")
-        if self.is_error(entry):
+        if self.has_error_queue and self.is_error(entry := self.ask(":SYST:ERR?")):
             return self.fault(f"{query} gives {reply}, not {wanted}: it reports {entry}")
         return super().not_held(query, reply, wanted)
 

@@ -26,7 +26,7 @@ class WatlowF4Settings(ChamberSettings):
 
 
 class WatlowF4(LinkedChamber):
-    _link: ModbusLink
+    link: ModbusLink
 
     def __init__(self, settings: WatlowF4Settings, wiring: Wiring) -> None:
         super().__init__(ModbusLink(settings, wiring, settings.modbus_address), settings)
@@ -36,15 +36,15 @@ class WatlowF4(LinkedChamber):
         self._setpoint_word: int | None = None
 
     def _identify(self) -> str:
-        lowest, highest = self._link.read(_LOWEST, 2, function=4)
+        lowest, highest = self.link.read(_LOWEST, 2, function=4)
         self._read_scale()
         self._narrow(self._celsius(lowest), self._celsius(highest))
         return f"Watlow F4 at Modbus address {self._settings.modbus_address}"
 
     def _read_scale(self) -> None:
-        (decimals,), (unit,) = self._link.read(_DECIMALS), self._link.read(_UNIT)
+        (decimals,), (unit,) = self.link.read(_DECIMALS), self.link.read(_UNIT)
         if decimals > 3 or unit > 1:
-            raise self._link.stranger(f"a Modbus device with {decimals} decimals and unit {unit}")
+            raise self.link.stranger(f"a Modbus device with {decimals} decimals and unit {unit}")
         self._scale, self._fahrenheit = 10**decimals, unit == 0
 
     def _celsius(self, word: int) -> float:
@@ -52,7 +52,7 @@ class WatlowF4(LinkedChamber):
         return to_celsius(signed / self._scale, self._fahrenheit)
 
     def _set(self, temperature_c: float) -> None:
-        link = self._link
+        link = self.link
         if link.read(_MODE)[0] in _PROFILE_MODES:
             raise link.fault("it is running a profile of its own. End that at the panel.")
         self._read_scale()
@@ -64,7 +64,7 @@ class WatlowF4(LinkedChamber):
             raise link.fault(f"its setpoint is {self._celsius(held):g}, not {temperature_c:g} °C")
 
     def read(self) -> ChamberReading:
-        link = self._link
+        link = self.link
         temperature, input_error = link.read(_TEMPERATURE, 2)
         (setpoint,) = link.read(_SETPOINT)
         if setpoint != self._setpoint_word:

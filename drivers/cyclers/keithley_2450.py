@@ -31,10 +31,10 @@ class Keithley2450(SourceMeter):
 
     def _identify(self) -> str:
         model = self._settings.driver.removeprefix("keithley-")
-        return identify_in_scpi_mode(self._link, model)
+        return identify_in_scpi_mode(self.link, model)
 
     def _program(self, envelope: Envelope) -> None:
-        link, settings = self._link, self._settings
+        link, settings = self.link, self._settings
         self._make_off_high_impedance()
         link.send("*CLS")
         if settings.terminals:
@@ -53,16 +53,16 @@ class Keithley2450(SourceMeter):
     def _make_off_high_impedance(self) -> None:
         # The state is kept for each source function, and a power cycle resets it.
         for function in ("VOLT", "CURR"):
-            self._link.send(f":OUTP:{function}:SMOD HIMP", urgent=True)
+            self.link.send(f":OUTP:{function}:SMOD HIMP", urgent=True)
         for function in ("VOLT", "CURR"):
-            self._link.expect(f":OUTP:{function}:SMOD?", "HIMP")
+            self.link.expect(f":OUTP:{function}:SMOD?", "HIMP")
 
     def _switch_off(self) -> None:
-        self._link.send(":OUTP OFF", urgent=True)
+        self.link.send(":OUTP OFF", urgent=True)
         self._make_off_high_impedance()
 
     def _read(self) -> Reading:
-        link = self._link
+        link = self.link
         voltage, current, word = link.fields(link.ask(':READ? "defbuffer1",SOUR,READ,SOURSTAT'), 3)
         status = link.bits(word)
         if status & _OVER_TEMPERATURE:

@@ -42,7 +42,7 @@ class SourceMeter(LinkedCycler):
 
     _LEVEL: ClassVar[str]
     _LIMIT: ClassVar[str]
-    _link: ScpiLink
+    link: ScpiLink
 
     def __init__(self, link: ScpiLink, settings: SourceMeterSettings, model: Model) -> None:
         super().__init__(link)
@@ -64,13 +64,13 @@ class SourceMeter(LinkedCycler):
         )
 
     def is_on(self) -> bool:
-        return self._link.flag(self._link.ask(":OUTP?"))
+        return self.link.flag(self.link.ask(":OUTP?"))
 
     def _switch_on(self) -> None:
-        self._link.send(":OUTP ON")
+        self.link.send(":OUTP ON")
 
     def _drive(self, current_a: float, voltage_v: float, before_a: float | None) -> None:
-        link, rest_a = self._link, self._model.rest_a
+        link, rest_a = self.link, self._model.rest_a
         limit_a = max(abs(current_a), rest_a)
         if not current_a:
             # Any cell keeps the source in its limit, unless it sits at exactly this level. So aim

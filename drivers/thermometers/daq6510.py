@@ -29,13 +29,13 @@ class Daq6510(ScanningThermometer):
         self._settings = settings
 
     def _identify(self) -> str:
-        return identify_in_scpi_mode(self._link, "DAQ6510|DMM6500")
+        return identify_in_scpi_mode(self.link, "DAQ6510|DMM6500")
 
     def _configure(self) -> None:
         for name in self._inputs:
             channel = "" if name == "front" else f",(@{name})"
             for command in ('FUNC "TEMP"', *self._sensor(name), "TEMP:UNIT CELS", "TEMP:NPLC 1"):
-                self._link.send(f":SENS:{command}{channel}")
+                self.link.send(f":SENS:{command}{channel}")
 
     def _sensor(self, name: str) -> list[str]:
         sensor, junction_c = self._settings.sensor, self._settings.junction_c
@@ -45,14 +45,14 @@ class Daq6510(ScanningThermometer):
         if junction_c is not None:
             return [*commands, "TEMP:TC:RJUN:RSEL SIM", f"TEMP:TC:RJUN:SIM {decimal(junction_c)}"]
         if name == "front":
-            raise self._link.fault("the front terminals have no cold junction. Set junction_c.")
+            raise self.link.fault("the front terminals have no cold junction. Set junction_c.")
         return [*commands, "TEMP:TC:RJUN:RSEL INT"]
 
     def _scan(self) -> list[str]:
         return [self._read_input(name) for name in self._inputs]
 
     def _read_input(self, name: str) -> str:
-        link = self._link
+        link = self.link
         # The function and the error queue prove that this is a temperature, and of this input.
         reply = link.ask(
             ":READ?;:SENS:FUNC?;:SYST:ERR?"

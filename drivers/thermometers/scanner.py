@@ -15,7 +15,7 @@ _NUMBER = re.compile(NUMBER)
 class ScanningThermometer(Linked, Thermometer):
     """Sets its inputs up before the first reading, and again after any loss of contact."""
 
-    _link: ScpiLink
+    link: ScpiLink
 
     def __init__(self, link: ScpiLink, inputs: Sequence[str]) -> None:
         super().__init__(link)
@@ -31,7 +31,7 @@ class ScanningThermometer(Linked, Thermometer):
         """One field for each input, in order."""
 
     def read(self) -> dict[str, float | None]:
-        link = self._link
+        link = self.link
         link.ensure_connected()
         if self._configured_at != link.handshakes:
             link.send("*CLS")
@@ -42,5 +42,5 @@ class ScanningThermometer(Linked, Thermometer):
 
     def _temperature(self, field: str) -> float | None:
         if not _NUMBER.fullmatch(field):
-            raise self._link.reject(field, "a reply that is not a temperature")
+            raise self.link.reject(field, "a reply that is not a temperature")
         return plausible(float(field))

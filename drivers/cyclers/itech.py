@@ -1,0 +1,153 @@
+"""ITECH IT6000C bidirectional supplies, in current priority between two voltage bounds."""
+
+import re
+
+from drivers.cyclers.bidirectional import BidirectionalSettings, Size, trip_window_v
+from drivers.instruments import CyclerRatings, Envelope, Reading
+from drivers.linked import LinkedCycler
+from drivers.scpi import ScpiLink, decimal, named_bits
+from drivers.wiring import Wiring
+
+_PAUSE_S, _OUTPUT_PAUSE_S = 0.02, 0.25
+_STEP_V = _STEP_A = 0.01
+# A name holds the ratings: IT6054C-800-225 has 54 kW, 800 V and 225 A.
+_MODEL = re.compile(r"IT6([0-9]{3})C-([1-9][0-9]*)-([1-9][0-9]*)")
+_LARGEST = Size(2250.0, 2040.0, 144000.0)
+_TRIPS = {
+    1: "over-voltage",
+    2 | 4: "over-current",
+    8 | 16: "over-power",
+    32: "under-voltage",
+    64: "over-temperature",
+    256: "a sense fault",
+    1024: "reversed leads",
+    2048: "the inhibit input",
+    8192: "a protection or the watchdog",
+    16384: "an internal fault",
+}
+_CONSTANT_VOLTAGE = 256
+
+
+class ItechSettings(BidirectionalSettings):
+    remote_sense: bool = False
+
+    def build(self, wiring: Wiring) -> "Itech":
+        return Itech(self, wiring)
+
+
+class Itech(LinkedCycler):
+    link: ScpiLink
+
+    def __init__(self, settings: ItechSettings, wiring: Wiring) -> None:
+        super().__init__(ScpiLink(settings, wiring, _PAUSE_S))
+        self._settings = settings
+        self._size = _LARGEST
+        self._bounds_v = (0.0, 0.0)
+
+    def _identify(self) -> str:
+        identity = self.link.identity_matching("^ITECH")
+        if not (model := _MODEL.search(identity)):
+            raise self.link.stranger(identity, "Only the IT6000C series is supported.")
+        self._size = Size(float(model[2]), float(model[3]), 1000.0 * int(model[1]))
+        return identity
+
+    def ratings(self, voltage_v: float) -> CyclerRatings:
+        size = self._size
+        current_a = min(size.current_a, size.power_w / voltage_v)
+        return CyclerRatings(
+            max_voltage_v=size.voltage_v,
+            max_charge_current_a=current_a,
+            max_discharge_current_a=current_a,
+            max_power_w=size.power_w,
+            current_resolution_a=_STEP_A,
+            current_accuracy_a=0.001 * size.current_a,
+            voltage_accuracy_v=_STEP_V,
+            min_period_s=0.08 + self._settings.transfer_s(190),
+            settling_s=0.1,
+            voltage_resolution_v=1e-4,
+        )
+
+    def _take_control(self) -> None:
+        self.link.send("SYST:REM")
+        self.link.send("CURR 0")  # Clearing a trip may bring the output back.
+        self.link.send("OUTP:PROT:CLE")
+
+    def _program(self, envelope: Envelope) -> None:
+        link, size = self.link, self._size
+        link.send("SYST:REM")
+        link.send("*CLS")
+        if link.flag(link.ask("SYST:VOLT:RZERO?")):
+            link.program("SYST:VOLT:RZERO", False)  # It may pull a cell down when off.
+        link.program("FUNC:MODE", "FIX")
+        # Current bounds can be set only in voltage priority, and voltage bounds only in the other.
+        link.program("FUNC", "VOLT")
+        link.program("CURR:LIM", envelope.max_charge_current_a, _STEP_A)
+        link.program("CURR:LIM:NEG", -envelope.max_discharge_current_a, _STEP_A)
+        link.program("FUNC", "CURR")
+        link.program("POW:LIM", size.power_w, 1.0)
+        link.program("POW:LIM:NEG", -size.power_w, 1.0)
+        link.program("REM:SENS", self._settings.remote_sense)
+        under_v, over_v = trip_window_v(envelope)
+        most_a = max(envelope.max_charge_current_a, envelope.max_discharge_current_a)
+        for protection, level in (
+            ("VOLT:PROT", over_v),
+            ("VOLT:UND:PROT", under_v),
+            ("CURR:PROT", size.over_current_a(most_a)),
+        ):
+            link.program(protection, level, _STEP_V)
+            link.program(f"{protection}:STAT", True)
+        link.program("OUTP:PROT:WDOG:DEL", self._settings.watchdog_s)
+        link.program("OUTP:PROT:WDOG:STAT", True)
+        link.check_errors()
+
+    def _drive(self, current_a: float, voltage_v: float, before_a: float | None) -> None:
+        link, envelope = self.link, self._envelope
+        # A bound also pulls back a cell that is beyond it. So one that the current leads away
+        # from is kept at the trip limit, and a cell that rests just outside its window is let be.
+        low_v = max(envelope.min_voltage_v - envelope.trip_margin_v, 0.0)
+        high_v = envelope.max_voltage_v + envelope.trip_margin_v
+        bounds_v = (voltage_v if current_a < 0 else low_v, voltage_v if current_a > 0 else high_v)
+        commands, wanted = [f"CURR {decimal(current_a)}"], {"CURR?": current_a}
+        if before_a is None or bounds_v != self._bounds_v:
+            same_way = before_a is not None and before_a * current_a > 0
+            meanwhile_a = min(current_a, before_a or 0.0, key=abs) if same_way else 0.0
+            # The lower bound is refused above the upper one.
+            bounds = [f"VOLT:LIM {decimal(bounds_v[1])}", f"VOLT:LIM:NEG {decimal(bounds_v[0])}"]
+            if before_a is None:
+                bounds.insert(0, "VOLT:LIM:NEG 0")
+            elif bounds_v[1] < self._bounds_v[0]:
+                bounds.reverse()
+            commands = [f"CURR {decimal(meanwhile_a)}", *bounds, *commands]
+            wanted |= {"VOLT:LIM:NEG?": bounds_v[0], "VOLT:LIM?": bounds_v[1]}
+        link.send(";:".join(commands))
+        query = ";:".join(wanted)
+        reply = link.ask(query)
+        for field, value in zip(link.fields(reply, len(wanted), ";"), wanted.values(), strict=True):
+            if abs(link.number(field) - value) > _STEP_A:
+                raise link.not_held(query, reply, list(wanted.values()))
+        self._bounds_v = bounds_v
+
+    def _switch_on(self) -> None:
+        self.link.send("OUTP 1", _OUTPUT_PAUSE_S)
+
+    def _switch_off(self) -> None:
+        self.link.send("OUTP 0", _OUTPUT_PAUSE_S, urgent=True)
+        if self.is_on():  # It obeys only in remote, which it may have left.
+            self.link.send("SYST:REM")
+            self.link.send("OUTP 0", _OUTPUT_PAUSE_S)
+
+    def is_on(self) -> bool:
+        return self.link.flag(self.link.ask("OUTP?"))
+
+    def idle_voltage(self) -> float:
+        return self.link.number(self.link.ask("MEAS:VOLT?"))
+
+    def _read(self) -> Reading:
+        link = self.link
+        reply = link.ask("MEAS:VOLT?;:MEAS:CURR?;:OUTP?;:STAT:QUES:COND?;:STAT:OPER:COND?")
+        voltage, current, output, questionable, operation = link.fields(reply, 5, ";")
+        trips = named_bits(link.bits(questionable), _TRIPS)
+        if trips or not link.flag(output):
+            raise self._went_off(trips)
+        clamped = bool(link.bits(operation) & _CONSTANT_VOLTAGE)
+        return Reading(link.number(voltage), link.number(current), clamped)

@@ -1,0 +1,137 @@
+"""Rigol's DP832 supply and DL3021 load."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from drivers.address import Medium
+from drivers.cyclers.halves import Half, HalfRatings, LoadSettings, SupplySettings
+from drivers.instruments import Envelope
+from drivers.scpi import ScpiLink
+from drivers.settings import LinkSettings
+from drivers.wiring import Wiring
+
+_MESSAGE_S = 0.02
+_LOW_RANGE_A, _HIGH_RANGE_A = 4, 40
+
+
+def _link(settings: LinkSettings, wiring: Wiring) -> ScpiLink:
+    serial = settings.address.medium is Medium.SERIAL
+    return ScpiLink(settings, wiring, terminator="\r\n" if serial else "\n")
+
+
+class Dp832Settings(SupplySettings):
+    output: Annotated[int, Field(ge=1, le=3)] = 1
+
+    def build(self, wiring: Wiring) -> "Dp832":
+        return Dp832(self, wiring)
+
+
+class Dp832(Half):
+    link: ScpiLink
+
+    def __init__(self, settings: Dp832Settings, wiring: Wiring) -> None:
+        super().__init__(_link(settings, wiring))
+        self._source, self._channel = f":SOUR{settings.output}", f"CH{settings.output}"
+        most_v = 5.3 if settings.output == 3 else 32.0
+        self.ratings = HalfRatings(
+            max_voltage_v=most_v,
+            max_current_a=3.2,
+            max_power_w=3.2 * most_v,
+            current_resolution_a=0.001,
+            current_accuracy_a=0.005,
+            voltage_resolution_v=0.001,
+            voltage_accuracy_v=0.02,
+            message_s=_MESSAGE_S + settings.transfer_s(25),
+        )
+
+    def _identify(self) -> str:
+        return self.link.identity_matching(r"^RIGOL.*,DP832")
+
+    def arm(self, envelope: Envelope) -> None:
+        link, channel = self.link, self._channel
+        over_v = round(envelope.max_voltage_v + 2 * envelope.trip_margin_v, 3)
+        link.send("*CLS")
+        # Not :SOUR:VOLT:PROT:CLE, which also switches the output on.
+        link.send(f":OUTP:OVP:CLEAR {channel}")
+        link.send(f":OUTP:OVP:VAL {channel},{over_v:.3f}")
+        link.expect(f":OUTP:OVP:VAL? {channel}", over_v, 0.01)
+        link.send(f":OUTP:OVP {channel},ON")
+        link.expect(f":OUTP:OVP? {channel}", True)
+        link.check_errors()
+
+    def set_voltage(self, voltage_v: float) -> None:
+        self.link.program(f"{self._source}:VOLT", round(voltage_v, 3), 0.005)
+
+    def set_current(self, current_a: float) -> None:
+        self.link.program(f"{self._source}:CURR", round(current_a, 3), 0.001)
+
+    def switch(self, on: bool) -> None:
+        self.link.send(f":OUTP {self._channel},{'ON' if on else 'OFF'}", urgent=not on)
+
+    def is_on(self) -> bool:
+        return self.link.flag(self.link.ask(f":OUTP? {self._channel}"))
+
+    def voltage(self) -> float:
+        return self.link.number(self.link.ask(f":MEAS:VOLT? {self._channel}"))
+
+    def current(self) -> float:
+        return self.link.number(self.link.ask(f":MEAS:CURR? {self._channel}"))
+
+
+class Dl3021Settings(LoadSettings):
+    remote_sense: bool = False
+
+    def build(self, wiring: Wiring) -> "Dl3021":
+        return Dl3021(self, wiring)
+
+
+class Dl3021(Half):
+    link: ScpiLink
+
+    def __init__(self, settings: Dl3021Settings, wiring: Wiring) -> None:
+        super().__init__(_link(settings, wiring))
+        self._remote_sense = settings.remote_sense
+        self.ratings = HalfRatings(
+            max_voltage_v=150.0,
+            max_current_a=_HIGH_RANGE_A,
+            max_power_w=200.0,
+            current_resolution_a=0.001,
+            current_accuracy_a=0.02,
+            voltage_resolution_v=1e-4,
+            voltage_accuracy_v=0.02,
+            message_s=_MESSAGE_S + settings.transfer_s(25),
+        )
+
+    def _identify(self) -> str:
+        return self.link.identity_matching(r"^RIGOL.*,DL3021")
+
+    def arm(self, envelope: Envelope) -> None:
+        link, most_a = self.link, envelope.max_discharge_current_a
+        link.send("*CLS")
+        link.program(":SOUR:FUNC:MODE", "FIX")
+        link.send(":SOUR:FUNC CURR")
+        link.expect(":SOUR:FUNC?", "CC")
+        link.send(":SOUR:CURR:LEV:IMM 0")
+        link.program(":SOUR:CURR:RANG", _LOW_RANGE_A if most_a <= _LOW_RANGE_A else _HIGH_RANGE_A)
+        link.program(":SOUR:CURR:ILIM", min(1.1 * most_a + 0.05, _HIGH_RANGE_A), 0.01)
+        link.program(":SOUR:SENS", self._remote_sense)
+        link.check_errors()
+
+    def set_voltage(self, voltage_v: float) -> None:
+        self.link.program(":SOUR:CURR:VON", round(voltage_v, 3), 0.005)
+
+    def set_current(self, current_a: float) -> None:
+        self.link.program(":SOUR:CURR:LEV:IMM", round(current_a, 3), 0.001)
+
+    def switch(self, on: bool) -> None:
+        self.link.send(f":SOUR:INP:STAT {'ON' if on else 'OFF'}", urgent=not on)
+
+    def is_on(self) -> bool:
+        return self.link.flag(self.link.ask(":SOUR:INP:STAT?"))
+
+    def voltage(self) -> float:
+        return self.link.number(self.link.ask(":MEAS:VOLT?"))
+
+    def current(self) -> float:
+        return self.link.number(self.link.ask(":MEAS:CURR?"))

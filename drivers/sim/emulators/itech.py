@@ -1,0 +1,156 @@
+"""An ITECH IT6000C, of the smallest size that has the cell's current."""
+
+from math import inf
+from typing import Any
+
+from drivers.sim.cell import Drive
+from drivers.sim.emulator import Site, in_steps
+from drivers.sim.scpi import (
+    CONFLICT,
+    OUT_OF_RANGE,
+    Arguments,
+    Choice,
+    Number,
+    ScpiEmulator,
+    ScpiError,
+    Switch,
+)
+
+_VOLTS = 80
+_KILOWATTS = {120: 5, 450: 15, 2040: 90}
+_STEP = 0.01
+_PRIORITY_FOR = {"high_v": "CURR", "low_v": "CURR", "source_a": "VOLT", "sink_a": "VOLT"}
+_AFTER_OUTPUT_S = 0.25
+_OVER_VOLTAGE, _OVER_CURRENT, _UNDER_VOLTAGE, _PROTECTION = 1, 2, 32, 8192
+_BLEED_A = 0.1
+
+
+class Itech(ScpiEmulator):
+    """It starts with its current limits at 1 % of the rating, and its voltage bound at 0.2 V."""
+
+    pause_s = 0.015
+
+    def __init__(self, site: Site) -> None:
+        self.terminals = site.terminals
+        needed_a = self.terminals.cell.rated_current_a
+        amps = next((size for size in _KILOWATTS if size >= needed_a), max(_KILOWATTS))
+        model = f"IT6{_KILOWATTS[amps]:03}C-{_VOLTS}-{amps}"
+        super().__init__(site, f"ITECH Electronics,{model},0000,000.006.101,640.R,132.R")
+        self._remote = False
+        self._trips = 0
+        self._heard_s = self._switched_s = -inf
+        self._declare_levels(1.02 * amps, 1020 * _KILOWATTS[amps])
+        self.setting(":OUTPut[:STATe]", "on", Switch(), False)
+        self.setting("[:SOURce]:FUNCtion", "priority", Choice("CURRent", "VOLTage"), "VOLT")
+        modes = Choice("FIXed", "LIST", replies={"FIX": "FIXED"})
+        self.setting("[:SOURce]:FUNCtion:MODE", "mode", modes, "FIX")
+        self.setting("[:SOURce]:REMote:SENSe[:STATe]", "sense", Switch(), False)
+        self.setting(":SYSTem:VOLTage:RZERO", "bleed", Switch(), False)
+        self.setting(":OUTPut:PROTection:WDOG:DELay", "watchdog_s", Number(1, 3600), 30)
+        self.setting(":OUTPut:PROTection:WDOG[:STATe]", "watchdog", Switch(), False)
+        self.command(":OUTPut:PROTection:CLEar", self._clear_trips)
+        self.command(":SYSTem:REMote", lambda _: self._take(True))
+        self.command(":SYSTem:LOCal", lambda _: self._take(False))
+        self.command(":SYSTem:CLEar", lambda _: self.errors.clear())
+        self.command(":STATus:QUEStionable:CONDition?", lambda _: str(self._trips))
+        self.command(":STATus:OPERation:CONDition?", self._operation)
+        for verb in ("MEASure", "FETCh"):
+            self.command(f":{verb}[:SCALar]:VOLTage[:DC]?", self._voltage)
+            self.command(f":{verb}[:SCALar]:CURRent[:DC]?", self._current)
+        self.terminals.protections.append(self._protect)
+
+    def _declare_levels(self, amps: float, watts: float) -> None:
+        volts = Number(0, 1.01 * _VOLTS)
+        self.setting("[:SOURce]:CURRent[:LEVel]", "level_a", Number(-amps, amps), 0.0)
+        self.setting("[:SOURce]:VOLTage[:LEVel]", "level_v", volts, 0.0)
+        self.setting("[:SOURce]:VOLTage:LIMit[:POSitive]", "high_v", volts, 0.2)
+        self.setting("[:SOURce]:VOLTage:LIMit:NEGative", "low_v", volts, 0.0)
+        for name, unit, top in (("CURRent", "a", amps), ("POWer", "w", watts)):
+            limit = f"[:SOURce]:{name}:LIMit"
+            self.setting(f"{limit}[:POSitive]", f"source_{unit}", Number(0, top), top / 100)
+            self.setting(f"{limit}:NEGative", f"sink_{unit}", Number(-top, 0), -top / 100)
+        for path, key, kind in (
+            ("VOLTage", "over_v", volts),
+            ("VOLTage:UNDer", "under_v", volts),
+            ("CURRent", "over_a", Number(0, amps)),
+        ):
+            self.setting(f"[:SOURce]:{path}:PROTection[:LEVel]", key, kind, 0.0)
+            self.setting(f"[:SOURce]:{path}:PROTection:STATe", f"{key} armed", Switch(), False)
+
+    def power_on(self) -> None:
+        self._remote, self._trips = False, 0
+        super().power_on()
+
+    def respond(self, message: bytes) -> bytes:
+        self._heard_s = self.now_s
+        if self.now_s - self._switched_s < _AFTER_OUTPUT_S - 1e-6:
+            self.hazards.add("a message came while the output was switching")
+        return super().respond(message)
+
+    def set(self, key: str, value: Any) -> None:
+        values = self.values
+        if not self._remote or _PRIORITY_FOR.get(key, values["priority"]) != values["priority"]:
+            raise ScpiError(CONFLICT)
+        if (key == "priority" and values["on"]) or (key == "on" and value and self._trips):
+            raise ScpiError(CONFLICT)
+        if (key == "low_v" and value > values["high_v"]) or (
+            key == "high_v" and value < values["low_v"]
+        ):
+            raise ScpiError(OUT_OF_RANGE)
+        if key == "on":
+            self._switched_s = self.now_s
+        elif key == "priority" and value != values[key]:
+            values.update(low_v=0.0, high_v=0.2)
+        elif key.endswith(("_a", "_v")):
+            value = in_steps(value, _STEP)
+        super().set(key, value)
+
+    def update(self) -> None:
+        values = self.values
+        volts = max(self.terminals.voltage_v, 0.1)
+        sink_a = max(values["sink_a"], values["sink_w"] / volts)
+        source_a = min(values["source_a"], values["source_w"] / volts)
+        if not values["on"]:
+            drive = Drive.voltage(0.0, _BLEED_A, 0.0) if values["bleed"] else None
+        elif values["priority"] == "CURR":
+            drive = Drive(values["level_a"], values["low_v"], values["high_v"], sink_a, source_a)
+        else:
+            drive = Drive.voltage(values["level_v"], -sink_a, source_a)
+        self.terminals.drive(self, drive, output_on=values["on"])
+
+    def _take(self, remote: bool) -> None:
+        self._remote = remote
+
+    def _clear_trips(self, _arguments: Arguments) -> None:
+        self._trips = 0
+
+    def _protect(self) -> None:
+        terminals, values = self.terminals, self.values
+        if not values["on"]:
+            return
+        starved = terminals.time_s - self._heard_s >= values["watchdog_s"]
+        self._trips |= (
+            _OVER_VOLTAGE * (values["over_v armed"] and terminals.voltage_v > values["over_v"])
+            | _UNDER_VOLTAGE * (values["under_v armed"] and terminals.voltage_v < values["under_v"])
+            | _OVER_CURRENT
+            * (values["over_a armed"] and abs(terminals.current_a) > values["over_a"])
+            | _PROTECTION * (values["watchdog"] and starved)
+        )
+        if self._trips:
+            values["on"] = False
+            self.update()
+
+    def _operation(self, _arguments: Arguments) -> str:
+        current_a, values = self.terminals.current_a, self.values
+        if not values["on"]:
+            return "0"
+        currents = ("level_a", "source_a", "sink_a")[values["priority"] == "VOLT" :]
+        if all(abs(current_a - values[key]) > 1e-9 for key in currents):
+            return "256"
+        return "2048" if current_a < 0 else "128"
+
+    def _voltage(self, _arguments: Arguments) -> str:
+        return f"{self.sensor.read('V', self.terminals.voltage_v, 3e-4, 1e-4):.6g}"
+
+    def _current(self, _arguments: Arguments) -> str:
+        return f"{self.sensor.read('I', self.terminals.current_a, 2e-3, 1e-5):.6g}"

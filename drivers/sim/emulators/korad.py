@@ -1,0 +1,109 @@
+"""Korad KA3005P and KEL103. Neither ever complains: a bad or hasty command is dropped."""
+
+import re
+from typing import Any
+
+from drivers.sim.cell import Drive
+from drivers.sim.emulator import Emulator, Site
+from drivers.sim.scpi import Arguments, Choice, Number, ScpiEmulator, Switch
+
+_PAUSE_S = 0.05
+_SETTING = re.compile(rb"VSET1:([0-9]{2}\.[0-9]{2})|ISET1:([0-9]\.[0-9]{3})|(OUT|OCP|OVP)([01])")
+
+
+class Ka3005p(Emulator):
+    terminator = b""
+    pause_s = _PAUSE_S
+    drops_hasty_messages = True
+
+    def power_on(self) -> None:
+        self._level_v, self._limit_a = 12.0, 5.0
+        self._switches = {b"OUT": False, b"OCP": True, b"OVP": False}
+        self._update()
+
+    def message_length(self, data: bytes) -> int:
+        """A message is whatever arrives in one burst."""
+        return len(data)
+
+    def respond(self, message: bytes) -> bytes:
+        if not (setting := _SETTING.fullmatch(message)):
+            return self._answer(message)
+        if setting[1]:
+            self._level_v = min(float(setting[1]), 31.0)
+        elif setting[2]:
+            self._limit_a = min(float(setting[2]), 5.1)
+        else:
+            self._switches[setting[3]] = setting[4] == b"1"
+        self._update()
+        return b""
+
+    def _answer(self, query: bytes) -> bytes:
+        terminals, on = self.site.terminals, self._switches[b"OUT"]
+        match query:
+            case b"*IDN?":
+                return b"KORAD KA3005P V5.8 SN:00000000\0"
+            case b"VSET1?":
+                return b"%05.2f" % self._level_v
+            case b"ISET1?":
+                return b"%.3fK" % self._limit_a  # With its stray sixth byte.
+            case b"VOUT1?":
+                return b"%05.2f" % abs(self.sensor.read("V", terminals.voltage_v * on, 0.003, 0.01))
+            case b"IOUT1?":
+                return b"%.3f" % abs(self.sensor.read("I", terminals.current_a * on, 5e-4, 0.001))
+            case b"STATUS?":
+                return bytes([0x10 | 0x40 * on | (not self._at_limit())])
+        self.hazards.add("it dropped a command that it does not know")
+        return b""
+
+    def _at_limit(self) -> bool:
+        return self._switches[b"OUT"] and self.site.terminals.current_a >= self._limit_a > 0
+
+    def _update(self) -> None:
+        drive = Drive.voltage(self._level_v, 0.0, self._limit_a)
+        self.site.terminals.drive(self, drive if self._switches[b"OUT"] else None)
+        if self._switches[b"OCP"] and self._at_limit():
+            self._switches[b"OUT"] = False
+            self._update()
+
+
+class Kel103(ScpiEmulator):
+    queue_length = 0
+    pause_s = _PAUSE_S
+    drops_hasty_messages = True
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site, "KORAD-KEL103 V3.30 SN:00000000")
+        self.terminals = site.terminals
+        words, amps = Switch("OFF", "ON"), Number(0, 30, "{:.4f}A")
+        self.setting(":INPut", "on", words, False)
+        self.setting(":FUNCtion", "function", Choice("CC", "CV"), "CV")
+        self.setting(":CURRent", "level_a", amps, 0.0)
+        self.setting(":CURRent:UPPer", "upper_a", amps, 30.0)
+        self.setting(":VOLTage", "level_v", Number(0, 120, "{:.4f}V"), 0.0)
+        self.setting(":SYSTem:COMPensate", "sense", words, False)
+        self.setting(":SYSTem:LOCK", "lock", words, False)
+        self.command(":MEASure:VOLTage?", self._voltage)
+        self.command(":MEASure:CURRent?", self._current)
+
+    def set(self, key: str, value: Any) -> None:
+        # Writing a level also selects its mode, and a current is clamped in silence.
+        if key == "level_a":
+            self.values["function"], value = "CC", min(value, self.values["upper_a"])
+        elif key == "level_v":
+            self.values["function"] = "CV"
+        super().set(key, value)
+
+    def update(self) -> None:
+        values = self.values
+        if values["function"] == "CC":
+            drive = Drive.voltage(0.0, values["level_a"], 0.0)
+        else:
+            drive = Drive.voltage(values["level_v"], 30.0, 0.0)
+        self.terminals.drive(self, drive if values["on"] else None)
+
+    def _voltage(self, _arguments: Arguments) -> str:
+        return f"{self.sensor.read('V', self.terminals.voltage_v, 4e-4, 1e-4):.4f}V"
+
+    def _current(self, _arguments: Arguments) -> str:
+        sunk_a = -self.terminals.current_a if self.values["on"] else 0.0
+        return f"{abs(self.sensor.read('I', sunk_a, 4e-4, 1e-4)):.4f}A"

@@ -1,0 +1,184 @@
+"""A Maccor tester's MacNet server, with a cell on one channel."""
+
+import json
+import struct
+from math import inf
+from typing import Any
+
+from drivers.sim.cell import Drive
+from drivers.sim.emulator import Emulator, Site, in_steps
+
+_AVAILABLE, _ACTIVE, _SUSPENDED, _PROBLEM = 0, 2, 3, 5
+_DIRECTIONS = {"C": 1, "D": 2, "R": 4}
+_OK, _INACTIVE, _TOO_SOON = 0, 2, 3
+_RESULTS = {_OK: "OK", _INACTIVE: "Channel not active", _TOO_SOON: "Command sent too fast"}
+_UPDATE_GAP_S = 0.1
+# As if MacNetDirectModeWD were set so on the tester's PC.
+_WATCHDOG_S = 10.0
+_BINARY_OUTPUT = struct.Struct("<4H4fBc")
+
+
+class Maccor(Emulator):
+    """The JSON port."""
+
+    terminator = b"\r\n"
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self.terminals = site.terminals
+        self.channel = site.settings.channel - 1
+        amps, volts = site.settings.max_current_a, site.settings.max_voltage_v
+        self._ranges = {"Current": amps, "Voltage": volts, "Power": amps * volts}
+        self.terminals.protections.append(self._protect)
+
+    def power_on(self) -> None:
+        amps, volts, watts = self._ranges.values()
+        self._widest = {
+            "VSafeMax": volts,
+            "VSafeMin": volts,
+            "ISafeChg": amps,
+            "ISafeDis": amps,
+            "PBatSafeChg": watts,
+            "PBatSafeDis": watts,
+        }
+        self._safety = {**self._widest, "VSafeMin": 0.0}
+        self._limits: dict[str, float] = {}
+        self._mode = "R"
+        self._updated_s = -inf
+        self._enter(_AVAILABLE)
+
+    def extra_ports(self) -> dict[str, Emulator]:
+        return {"binary": _BinaryPort(self)}
+
+    def message_length(self, data: bytes) -> int:
+        """Requests have no terminator: one ends where its braces balance."""
+        depth = 0
+        for position, byte in enumerate(data, 1):
+            depth += (byte == ord("{")) - (byte == ord("}"))
+            if depth <= 0:
+                return position if byte == ord("}") else len(data)
+        return 0
+
+    def respond(self, message: bytes) -> bytes:
+        reply: dict[str, Any] = {"jsonrpc": "2.0", "id": None}
+        try:
+            request = json.loads(message)
+            reply["id"], params = request["id"], request["params"]
+            if request["method"] != "MacNet" or params["Chan"] != self.channel:
+                raise KeyError("Chan")
+            echo = {key: params[key] for key in ("FClass", "FNum", "Chan")}
+            reply["result"] = echo | self._execute((params["FClass"], params["FNum"]), params)
+        except (ValueError, KeyError, TypeError):
+            self.hazards.add("it refused a malformed request")
+            reply["error"] = {"code": -32602, "message": "Invalid params"}
+        return json.dumps(reply).encode() + self.terminator
+
+    def _execute(self, function: tuple[int, int], params: dict[str, Any]) -> dict[str, Any]:
+        active = self._state == _ACTIVE
+        match function:
+            case (4, 7):
+                return self._status()
+            case (6, 10):
+                self._safety |= _in_range(params, self._widest)
+                return dict(self._safety)
+            case (6, 7) if self._state == _AVAILABLE:
+                self._limits, self._mode = _in_range(params, self._ranges), params["ChMode"]
+                self._updated_s = self.now_s
+                self._enter(_ACTIVE)
+            case (6, 8):
+                # A rest through JSON is acknowledged, and does nothing.
+                mode = self._mode if params["ChMode"] == "R" else params["ChMode"]
+                levels = self._limits if params["ChMode"] == "R" else params
+                return {"Result": _RESULTS[self.set_output(levels, mode)]}
+            case (6, 3) if active:
+                self._enter(_SUSPENDED)
+            case (6, 5) if not active:
+                self._enter(_AVAILABLE)
+            case (6, 3) | (6, 5) | (6, 7):
+                return {"Result": "Not possible in this state"}
+            case _:
+                raise KeyError(function)
+        return {"Result": "OK"}
+
+    def set_output(self, levels: dict[str, Any], mode: str) -> int:
+        """Function 6, 8. Returns its result code."""
+        if self._state != _ACTIVE:
+            return _INACTIVE
+        if self.now_s - self._updated_s < _UPDATE_GAP_S:
+            self.hazards.add("setpoints came less than 0.1 s apart")
+            return _TOO_SOON
+        # Only a limit that was in range at the start works, and only while it is in range.
+        ranges = {key: self._ranges[key] for key in self._limits}
+        self._limits = dict.fromkeys(ranges, inf) | _in_range(levels, ranges)
+        self._mode, self._updated_s = mode, self.now_s
+        self._enter(_ACTIVE)
+        return _OK
+
+    def _enter(self, state: int) -> None:
+        self._state = state
+        most_a, volts = self._ranges["Current"], max(self.terminals.voltage_v, 0.1)
+        amps = min(self._limits.get("Current", inf), self._limits.get("Power", inf) / volts, most_a)
+        amps = in_steps(amps, most_a / 2**16)
+        limit_v = self._limits.get("Voltage", inf)
+        drives = {
+            "C": Drive(amps, max_v=min(limit_v, self._ranges["Voltage"]), min_a=0.0, max_a=amps),
+            "D": Drive(-amps, min_v=limit_v if limit_v < inf else 0.0, max_a=0.0),
+            "R": Drive(0.0, min_a=0.0, max_a=0.0),
+        }
+        self.terminals.drive(self, drives[self._mode] if state == _ACTIVE else None)
+
+    def _protect(self) -> None:
+        terminals, safety = self.terminals, self._safety
+        if self._state != _ACTIVE:
+            return
+        if terminals.time_s - self._updated_s >= _WATCHDOG_S:
+            self._enter(_SUSPENDED)
+        elif not (
+            safety["VSafeMin"] <= terminals.voltage_v <= safety["VSafeMax"]
+            and -safety["ISafeDis"] <= terminals.current_a <= safety["ISafeChg"]
+        ):
+            self._enter(_PROBLEM)
+
+    def _status(self) -> dict[str, Any]:
+        step_a, step_v = self._ranges["Current"] / 2**16, self._ranges["Voltage"] / 2**16
+        return {
+            "RF1": _DIRECTIONS[self._mode] if self._state == _ACTIVE else 0,
+            "Stat": self._state,
+            "Current": abs(self.sensor.read("I", self.terminals.current_a, step_a, step_a)),
+            "Voltage": self.sensor.read("V", self.terminals.voltage_v, step_v, step_v),
+        }
+
+
+class _BinaryPort(Emulator):
+    """Takes function 6, 8 only."""
+
+    terminator = b""
+
+    def __init__(self, tester: Maccor) -> None:
+        super().__init__(tester.site)
+        self._tester = tester
+
+    def power_on(self) -> None:
+        """Its state is the tester's."""
+
+    def message_length(self, data: bytes) -> int:
+        length = 8 + int.from_bytes(data[6:8], "little")
+        return length if len(data) >= length else 0
+
+    def respond(self, message: bytes) -> bytes:
+        if len(message) != _BINARY_OUTPUT.size:
+            return b""
+        kind, number, channel, _, amps, volts, watts, _, _, mode = _BINARY_OUTPUT.unpack(message)
+        if (kind, number) != (6, 8) or mode not in b"CDR":
+            return b""
+        code = _INACTIVE
+        if channel == self._tester.channel:
+            self._tester.advance(self.now_s)
+            levels = {"Current": amps, "Voltage": volts, "Power": watts}
+            code = self._tester.set_output(levels, mode.decode())
+        return struct.pack("<5H", kind, number, channel, 2, code)
+
+
+def _in_range(values: dict[str, Any], ranges: dict[str, float]) -> dict[str, float]:
+    """A value out of range is ignored, with no complaint."""
+    return {key: values[key] for key, top in ranges.items() if 0 <= values[key] <= top * 1.000001}

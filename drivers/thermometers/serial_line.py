@@ -1,0 +1,83 @@
+"""A home-made sensor that prints a line of temperatures in °C, again and again."""
+
+import re
+from collections.abc import Sequence
+from typing import Annotated
+
+from pydantic import Field
+
+from drivers.instruments import Thermometer
+from drivers.linked import Linked, plausible
+from drivers.settings import ThermometerSettings
+from drivers.text import NUMBER, TextLink
+from drivers.wiring import Wiring
+
+_DEGREES = re.compile(rb" ?(?:\xc2?\xb0|deg)?C\b")
+_LABEL = re.compile(r"[A-Za-z][\w ]*[=:]")
+_NUMBER = re.compile(NUMBER)
+_FAILED = ("nan", "inf", "-inf", "ovf")
+# Many boards restart when their port is opened, and print a greeting first.
+_GREETING_LINES = 10
+
+
+class SerialLineSettings(ThermometerSettings):
+    input: Annotated[str, Field(pattern="^[1-9][0-9]?$")] = "1"
+    """Which number of the line, counting from 1."""
+    decimal_comma: bool = False
+    timeout_s: Annotated[float, Field(ge=0.01, le=30)] = 3.0
+
+    def build(self, wiring: Wiring, inputs: Sequence[str]) -> "SerialLine":
+        return SerialLine(self, wiring, inputs)
+
+
+class SerialLine(Linked, Thermometer):
+    """Only a line that begins after it is asked for counts, so a reading is never stale."""
+
+    link: TextLink
+
+    def __init__(self, settings: SerialLineSettings, wiring: Wiring, inputs: Sequence[str]) -> None:
+        super().__init__(TextLink(settings, wiring))
+        self._inputs = inputs
+        self._decimal_comma = settings.decimal_comma
+        self._columns = 0
+        self._mid_line = True
+
+    def _identify(self) -> str:
+        self._mid_line = True
+        for _ in range(_GREETING_LINES):
+            if fields := self._fields(line := self._next_line()):
+                break
+        else:
+            raise self.link.reject(line, "no line of numbers, but")
+        if len(fields) < max(map(int, self._inputs)):
+            raise self.link.reject(line, f"a line without input {max(self._inputs, key=int)}")
+        self._columns = len(fields)
+        return "a sensor that prints temperatures"
+
+    def read(self) -> dict[str, float | None]:
+        self.link.ensure_connected()
+        fields = self._fields(line := self._next_line())
+        # With a number lost, the next would pass for it.
+        if len(fields) != self._columns:
+            raise self.link.reject(line, f"a line that is not {self._columns} numbers")
+        chosen = {name: fields[int(name) - 1] for name in self._inputs}
+        return {
+            name: None if field in _FAILED else plausible(float(field))
+            for name, field in chosen.items()
+        }
+
+    def _next_line(self) -> bytes:
+        if old := self.link.take_input():
+            self._mid_line = not old.endswith(b"\n")
+        ends = 2 if self._mid_line else 1
+        lines = self.link.receive(lambda data: len(data) * (data.count(b"\n") >= ends)).split(b"\n")
+        self._mid_line = bool(lines[-1])
+        return lines[-2]
+
+    def _fields(self, line: bytes) -> list[str]:
+        """The numbers of a line, or none if anything else is in it."""
+        text = _LABEL.sub(" ", _DEGREES.sub(b"", line).decode("ascii", "replace"))
+        text = text.replace(",", "." if self._decimal_comma else " ").replace(";", " ")
+        fields = text.lower().split()
+        readable = all(field in _FAILED or _NUMBER.fullmatch(field) for field in fields)
+        return fields if readable else []
