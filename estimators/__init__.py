@@ -4,7 +4,7 @@ from estimators.alarms import ALARM_CODES, EstimateAlarms, Finding
 from estimators.base import Estimator
 from estimators.errors import SettingsError
 from estimators.ocv import OcvCurve
-from estimators.registry import NAMES, create, default_names, setting_names
+from estimators.registry import NAMES, create, default_names, setting_values, usable_names
 from estimators.values import CellInfo, Estimate, Sample
 
 __all__ = [
@@ -20,5 +20,6 @@ __all__ = [
     "SettingsError",
     "create",
     "default_names",
-    "setting_names",
+    "setting_values",
+    "usable_names",
 ]

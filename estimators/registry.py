@@ -1,6 +1,7 @@
 """The estimators by name."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from estimators.base import Estimator
 from estimators.ekf import Ekf
@@ -29,9 +30,14 @@ def default_names(has_ocv: bool) -> tuple[str, ...]:
     return ("errls", "mwls", "coest", "ekf") if has_ocv else ("errls", "mwls")
 
 
-def setting_names(name: str) -> tuple[str, ...]:
-    """The keys that an estimator's settings may have."""
-    return tuple(_kind(name).settings_model.model_fields)
+def usable_names(has_ocv: bool) -> tuple[str, ...]:
+    """All the estimators that can run with, or without, an OCV curve."""
+    return tuple(name for name, kind in _KINDS.items() if has_ocv or not kind.needs_ocv)
+
+
+def setting_values(name: str, settings: Mapping[str, object] | None = None) -> dict[str, Any]:
+    """Each of an estimator's settings: as given, once checked, or else its default."""
+    return _kind(name).settings_model.parse(name, settings or {}).model_dump()
 
 
 def create(name: str, cell: CellInfo, settings: Mapping[str, object] | None = None) -> Estimator:

@@ -1,10 +1,40 @@
 """Run estimators over a record, just as a live run would."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from estimators import CellInfo, OcvCurve, setting_names
+from estimators import (
+    CellInfo,
+    Estimate,
+    EstimateAlarms,
+    Finding,
+    OcvCurve,
+    Sample,
+    create,
+    setting_values,
+)
+from rig.analysis.scoring import Score, Scorer
 from rig.cell import Cell, Ocv
 from rig.errors import InputError
+
+if TYPE_CHECKING:
+    from rig.analysis.source import Source
+
+_PIECE_SAMPLES = 4096
+"""Few enough for a progress bar to move, and for the estimates in memory to be small."""
+_MAX_FINDINGS = 1000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one estimator made of one record."""
+
+    estimator: str
+    settings: dict[str, object]
+    score: Score
+    findings: list[tuple[float, Finding]]
+    """The first thousand, each with its time."""
 
 
 def ocv_curve(ocv: Ocv) -> OcvCurve:
@@ -22,14 +52,21 @@ def cell_info(cell: Cell | None, soc0: float | None) -> CellInfo:
 
 
 def settings_for(
-    name: str, cell: Cell | None, overrides: Sequence[str] = (), among: Sequence[str] = ()
+    name: str,
+    cell: Cell | None,
+    overrides: Sequence[str] = (),
+    among: Sequence[str] = (),
+    recorded: Mapping[str, object] | None = None,
 ) -> dict[str, object]:
     """The cell file's `[estimators.NAME]`, then each `key=value` or `NAME.key=value` of `--set`.
 
     `among` names all the estimators that share these overrides: a bare key goes to those of them
-    that have it. A key that none has is passed on, for `create` to refuse.
+    that have it. A key that none has is passed on, for `create` to refuse. The settings
+    `recorded` with a session take the place of the cell file's.
     """
-    settings: dict[str, object] = dict(cell.estimators.get(name, {})) if cell else {}
+    if recorded is None:
+        recorded = cell.estimators.get(name, {}) if cell else {}
+    settings = dict(recorded)
     chosen = dict.fromkeys([name, *among])
     for override in overrides:
         target, _, value = (part.strip() for part in override.partition("="))
@@ -37,10 +74,52 @@ def settings_for(
         if not key or not value:
             raise InputError(f"--set {override}: write key=value, such as --set forgetting=0.995")
         if owner and owner not in chosen:
-            setting_names(owner)
+            setting_values(owner)
             if among:
                 raise InputError(f"--set {override}: {owner} is not run; add --estimator {owner}")
-        takers = [owner] if owner else [one for one in chosen if key in setting_names(one)]
+        takers = [owner] if owner else [one for one in chosen if key in setting_values(one)]
         if name in takers or not takers:
             settings[key] = value
     return settings
+
+
+def replay(
+    source: "Source",
+    names: Sequence[str],
+    cell: Cell | None = None,
+    soc0: float | None = None,
+    *,
+    settings: Mapping[str, Mapping[str, object]] | None = None,
+    receive: Callable[[str, list[Sample], list[Estimate]], None] | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> list[Outcome]:
+    """Stream a record through estimators, and score them.
+
+    `cell` and `soc0` default to the source's, and an estimator's `settings` to the cell's.
+    `receive` gets each estimator's name, samples and estimates, piece by piece. `progress` gets
+    the fraction done, and may raise to cancel.
+    """
+    cell = cell or source.cell
+    info = cell_info(cell, source.soc0 if soc0 is None else soc0)
+    used = {name: settings_for(name, cell, recorded=(settings or {}).get(name)) for name in names}
+    scorers = {name: Scorer(create(name, info, used[name])) for name in used}
+    alarms = {name: EstimateAlarms(name) for name in used}
+    findings: dict[str, list[tuple[float, Finding]]] = {name: [] for name in used}
+    done = 0.0
+    for chunk in source.chunks():
+        length = len(chunk.time_s)
+        for start in range(0, length, _PIECE_SAMPLES):
+            columns = (column[start : start + _PIECE_SAMPLES].tolist() for column in chunk[:3])
+            samples = list(map(Sample, *columns))
+            for name, scorer in scorers.items():
+                estimates = scorer.feed(samples)
+                found = map(alarms[name].update, samples, estimates)
+                for sample, changes in zip(samples, found, strict=True):
+                    if changes and len(findings[name]) < _MAX_FINDINGS:
+                        findings[name] += [(sample.time_s, finding) for finding in changes]
+                if receive:
+                    receive(name, samples, estimates)
+            if progress:
+                progress(done + (chunk.fraction - done) * (start + len(samples)) / length)
+        done = chunk.fraction
+    return [Outcome(name, used[name], scorers[name].score(), findings[name]) for name in used]

@@ -1,0 +1,173 @@
+"""Many replays at once: one job for each record and estimator, on all cores, into one CSV file."""
+
+import csv
+import multiprocessing
+import os
+import shutil
+import signal
+from collections.abc import Callable, Mapping, MutableSequence, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from multiprocessing.synchronize import Event
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple, TextIO
+
+from estimators import Estimate, Sample
+from rig.analysis.replay import Outcome, replay
+from rig.analysis.source import Source
+from rig.cell import Cell
+from rig.errors import RigError
+from rig.files.output import replacing
+
+COLUMNS = (*Sample._fields, *Estimate._fields[: Estimate._fields.index("valid") + 1])
+_MOST_WORKERS = 60
+"""Windows cannot wait on more."""
+
+Progress = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One estimator on one record."""
+
+    source: Source
+    estimator: str
+    settings: Mapping[str, object]
+    cell: Cell | None = None
+    soc0: float | None = None
+    rows_to: Path | None = None
+    """A CSV file to which the estimates are appended."""
+    labels: tuple[str, ...] = ()
+    """Further fields for each of its rows."""
+
+
+class Done(NamedTuple):
+    """A job's outcome, and what reading its record had to remark."""
+
+    outcome: Outcome
+    notes: list[str]
+
+
+def usable_cores() -> int:
+    """How many cores this process may run on."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def run_jobs(jobs: Sequence[Job], workers: int, progress: Progress) -> list[Done]:
+    """The jobs' results in their order, which are the same for any number of workers."""
+    workers = min(workers, len(jobs), _MOST_WORKERS)
+    if workers > 1:
+        return _run_in_processes(jobs, workers, progress)
+
+    def report(index: int, fraction: float) -> None:
+        progress((index + fraction) / len(jobs))
+
+    return [_run(job, partial(report, index)) for index, job in enumerate(jobs)]
+
+
+def run_jobs_into(path: Path, jobs: Sequence[Job], workers: int, progress: Progress) -> list[Done]:
+    """Also write a row for each sample. With several estimators or records, columns name them."""
+    labels = {
+        "estimator": [job.estimator for job in jobs],
+        "record": [_as_text(job.source.name) for job in jobs],
+    }
+    if len(set(labels["estimator"])) == 1:
+        del labels["estimator"]
+    if len({id(job.source) for job in jobs}) == 1:
+        del labels["record"]
+    with replacing(path) as target, ExitStack() as stack:
+        target.write_text(",".join([*COLUMNS, *labels]) + "\n", encoding="utf-8", newline="")
+        parts = [target] * len(jobs)
+        if workers > 1:
+            beside = target.parent if target.is_file() else None
+            folder = stack.enter_context(TemporaryDirectory(prefix=".replay-", dir=beside))
+            parts = [Path(folder, str(index)) for index in range(len(jobs))]
+        writing = [
+            replace(job, rows_to=part, labels=tuple(column[index] for column in labels.values()))
+            for index, (job, part) in enumerate(zip(jobs, parts, strict=True))
+        ]
+        results = run_jobs(writing, workers, progress)
+        for part in parts if workers > 1 else ():
+            with part.open("rb") as rows, target.open("ab") as whole:
+                shutil.copyfileobj(rows, whole)
+            part.unlink()
+    return results
+
+
+def _as_text(name: str) -> str:
+    """Keep a spreadsheet from taking a file's name for a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
+
+
+def _run(job: Job, progress: Progress) -> Done:
+    with ExitStack() as stack:
+        receive = None
+        if job.rows_to:
+            file = job.rows_to.open("a", encoding="utf-8", errors="replace", newline="")
+            receive = partial(_write_rows, stack.enter_context(file), job.labels)
+        (outcome,) = replay(
+            job.source,
+            [job.estimator],
+            job.cell,
+            job.soc0,
+            settings={job.estimator: job.settings},
+            receive=receive,
+            progress=progress,
+        )
+    return Done(outcome, job.source.notes)
+
+
+def _write_rows(
+    file: TextIO, labels: tuple[str, ...], _: str, samples: list[Sample], estimates: list[Estimate]
+) -> None:
+    values = len(COLUMNS) - len(Sample._fields) - 1
+    csv.writer(file, lineterminator="\n").writerows(
+        (*sample, *estimate[:values], int(estimate.valid), *labels)
+        for sample, estimate in zip(samples, estimates, strict=True)
+    )
+
+
+def _run_in_processes(jobs: Sequence[Job], workers: int, progress: Progress) -> list[Done]:
+    context = multiprocessing.get_context("spawn")
+    fractions, cancelled = context.RawArray("d", len(jobs)), context.Event()
+    with ProcessPoolExecutor(workers, context, _Worker.start, (fractions, cancelled)) as pool:
+        try:
+            futures = [pool.submit(_Worker.run, index, job) for index, job in enumerate(jobs)]
+            while True:
+                finished, waiting = wait(futures, timeout=0.1, return_when=FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                progress(sum(fractions) / len(jobs))
+                if not waiting:
+                    return [future.result() for future in futures]
+        except BrokenProcessPool as error:
+            raise RigError("a worker process died. Try again with --jobs 1.") from error
+        finally:
+            cancelled.set()
+            pool.shutdown(cancel_futures=True)
+
+
+class _Worker:
+    """What a worker process shares with its parent, which can be handed over only at its start."""
+
+    fractions: MutableSequence[float]
+    cancelled: Event
+
+    @classmethod
+    def start(cls, fractions: MutableSequence[float], cancelled: Event) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+        cls.fractions, cls.cancelled = fractions, cancelled
+
+    @classmethod
+    def run(cls, index: int, job: Job) -> Done:
+        def report(fraction: float) -> None:
+            cls.fractions[index] = fraction
+            if cls.cancelled.is_set():
+                raise CancelledError
+
+        return _run(job, report)

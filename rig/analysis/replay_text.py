@@ -1,0 +1,132 @@
+"""The results of `replay` and `tune`, as tables, remarks and JSON."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+
+from rig.analysis.replay import Outcome
+from rig.analysis.scoring import SETTLING_S
+from rig.analysis.tune import Trial, Tuning
+from rig.text import duration
+
+Table = tuple[list[str], list[list[str]]]
+
+
+def _figure(value: float | None, scale: float = 1.0) -> str:
+    if value is None:
+        return "-"
+    return f"{value * scale:.0f}" if value * scale >= 99.95 else f"{value * scale:#.3g}"
+
+
+def comparison(results: Sequence[tuple[str, Outcome]], name_records: bool) -> Table:
+    """A row for each record and estimator."""
+    headers = ["Estimator", ">1-step mV", ">60 s mV", ">R0 mΩ", ">R1 mΩ", ">C1 F", ">Valid"]
+    headers += [">End SOC", ">µs/sample"]
+    rows = []
+    for record, outcome in results:
+        score = outcome.score
+        rows.append(
+            [
+                *[record] * name_records,
+                outcome.estimator,
+                _figure(score.one_step_rmse_v, 1e3),
+                _figure(score.sixty_s_rmse_v, 1e3),
+                _figure(score.r0_ohm, 1e3),
+                _figure(score.r1_ohm, 1e3),
+                _figure(score.c1_f),
+                f"{score.valid_share:.0%}",
+                "-" if score.last_soc is None else f"{score.last_soc:.3f}",
+                f"{score.microseconds_per_sample:.0f}",
+            ]
+        )
+    return ["Record"] * name_records + headers, rows
+
+
+def legend(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    """What the comparison's figures are, and those that it has no column for."""
+    yield f"Errors are RMS, without the first {SETTLING_S:.0f} s and the last 5 %."
+    yield "R0, R1 and C1 are medians of the valid estimates."
+    for outcome in outcomes:
+        if (score := outcome.score).r2_ohm:
+            yield (
+                f"{outcome.estimator} has a second pair: "
+                f"R2 {_figure(score.r2_ohm, 1e3)} mΩ, C2 {_figure(score.c2_f)} F."
+            )
+
+
+def remarks(outcome: Outcome) -> Iterator[str]:
+    """The first finding of each kind, and why figures are missing."""
+    begun = [(time_s, finding) for time_s, finding in outcome.findings if finding.active]
+    counts = Counter(finding.code for _, finding in begun)
+    for time_s, finding in begun:
+        if count := counts.pop(finding.code, 0):
+            again = f" (and {count - 1} more like it)" if count > 1 else ""
+            yield f"{finding.code} at {duration(time_s)}: {finding.message}{again}."
+    if not outcome.score.valid_share:
+        yield (
+            f"{outcome.estimator} gave no valid estimate. It needs some minutes of a current "
+            "that keeps changing, with positive current charging."
+        )
+    elif outcome.score.one_step_rmse_v is None:
+        yield "the record is too short for its errors to be scored."
+
+
+def outcome_document(record: str, outcome: Outcome, notes: Sequence[str]) -> dict[str, object]:
+    """One element of `replay --json`."""
+    return {
+        "record": record,
+        "estimator": outcome.estimator,
+        "settings": outcome.settings,
+        **asdict(outcome.score),
+        "findings": [{"time_s": time_s, **one._asdict()} for time_s, one in outcome.findings],
+        "notes": list(notes),
+    }
+
+
+def error_map(tuning: Tuning) -> Table:
+    """The first setting down, and the second, if there is one, across. The best is starred."""
+    cells = {
+        tuple(trial.settings.values()): (
+            "*" * (trial.settings == tuning.best.settings) + _figure(trial.error_v, 1e3)
+        )
+        for trial in tuning.trials
+    }
+    (down, down_values), *others = tuning.axes.items()
+    if not others:
+        return [down, ">mV"], [[f"{value:g}", cells[value,]] for value in down_values]
+    ((across, across_values),) = others
+    return [f"{down} \\ {across}", *(f">{value:g}" for value in across_values)], [
+        [f"{row:g}", *(cells.get((row, column), "") for column in across_values)]
+        for row in down_values
+    ]
+
+
+def verdict(tuning: Tuning) -> Iterator[str]:
+    """The bounds, the best settings, and what they gain."""
+    if bounds := tuning.bounds:
+        yield (
+            f"Bounds for τ = {bounds.tau_s:.3g} s: window_s ≥ {bounds.min_window_s:.3g}, and "
+            f"{bounds.min_cutoff_hz:.3g} ≤ cutoff_hz ≤ {bounds.points / 2:g} / window_s."
+        )
+    yield f"Before: {_described(tuning.before)}"
+    yield f"Best:   {_described(tuning.best)}"
+
+
+def _described(trial: Trial) -> str:
+    settings = ", ".join(f"{key} = {value:g}" for key, value in trial.settings.items())
+    error = "no model" if trial.error_v is None else f"{_figure(trial.error_v, 1e3)} mV"
+    return f"{settings} ({error})"
+
+
+def tuning_document(estimator: str, tuning: Tuning) -> dict[str, object]:
+    """The document of `tune --json`."""
+    bounds = tuning.bounds
+    return {
+        "estimator": estimator,
+        "best": asdict(tuning.best),
+        "before": asdict(tuning.before),
+        "bounds": bounds
+        and asdict(bounds)
+        | {"min_window_s": bounds.min_window_s, "min_cutoff_hz": bounds.min_cutoff_hz},
+        "map": [asdict(trial) for trial in tuning.trials],
+    }
