@@ -5,6 +5,9 @@ import pytest
 from hypothesis import settings
 
 os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
+os.environ["WAKEPY_FAKE_SUCCESS"] = "1"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ.pop("CELLRIG_NOTIFY", None)
 
 settings.register_profile("quick", derandomize=True, max_examples=50, deadline=None, database=None)
 settings.load_profile("quick")

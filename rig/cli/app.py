@@ -1,5 +1,6 @@
 """The `cellrig` command: gathers the subcommands, and turns failures into messages and statuses."""
 
+import io
 import os
 import sys
 import traceback
@@ -68,16 +69,19 @@ def _cellrig(
 def invoke(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit status."""
     try:
-        app([argument for argument in arguments if argument != "--debug"], prog_name="cellrig")
-    except SystemExit as ending:
-        return ending.code if isinstance(ending.code, int) else Exit.DONE
+        rest = [argument for argument in arguments if argument != "--debug"]
+        return int(app(rest, prog_name="cellrig", standalone_mode=False) or Exit.DONE)
     except Exception as error:
+        if show_usage := getattr(error, "show", None):
+            # Typer would print it itself, and with it the password of a misplaced URL.
+            show_usage(usage := io.StringIO())
+            tell(usage.getvalue().rstrip())
+            return Exit.BAD_INPUT
         if "--debug" in arguments:
-            traceback.print_exc()
+            tell(traceback.format_exc())
         status, message = explain(error)
         tell(f"Error: {message}")
         return status
-    return Exit.DONE
 
 
 def explain(error: Exception) -> tuple[Exit, str]:

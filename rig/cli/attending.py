@@ -1,5 +1,6 @@
 """Staying with a run from the command line: on the console, in the TUI, or not at all."""
 
+import math
 import signal
 import time
 from collections.abc import Iterable, Sequence
@@ -37,7 +38,7 @@ def attend(
 
 def _on_console(launch: Launch, json: bool) -> Exit:
     job = launch.job
-    is_paced = job.simulation is None or job.simulation.speed is not None
+    is_paced = math.isfinite(job.speed)
 
     def greet(start: Start) -> None:
         kind = "simulated " if job.simulation else ""

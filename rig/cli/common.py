@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from typing import Annotated, Any
 import typer
 
 from rig.text import printable
+
+_PASSWORD = re.compile(r"(?:(?<=://)[^\s/:@]*:\S+(?=@))|(?<=password=)[^\s&]+")
 
 Db = Annotated[
     str | None,
@@ -39,7 +42,7 @@ def say(message: str = "") -> None:
 
 def tell(message: str) -> None:
     """Print a remark on standard error, where it cannot spoil `--json` or a pipe."""
-    print(printable(message), file=sys.stderr, flush=True)
+    print(_PASSWORD.sub("***", printable(message)), file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:

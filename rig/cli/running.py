@@ -11,8 +11,10 @@ from rig.errors import InputError
 
 commands = typer.Typer()
 
-# Fast enough to end in about a minute, and slow enough for the eye to follow.
-_DEMO_SPEED = 400.0
+# The demo hurries through its charge and rest, and then plays the DST in about a minute.
+_DEMO_SOC0 = 0.8
+_DEMO_LEAD_IN_S = 11_000.0
+_DEMO_SPEED = 330.0
 
 PlanArgument = Annotated[Path, typer.Argument(metavar="PLAN", help="The plan file.")]
 BenchOption = Annotated[
@@ -57,8 +59,9 @@ def demo(
 
     tui = has_terminal() and not (no_tui or json)
     plan = parse_plan(templates.text("demo.plan"), "demo.plan")
-    simulation = Simulation(seed or 0, _speed(speed, _DEMO_SPEED if tui else None))
-    job, _ = prepare(plan, None, (), simulation)
+    pace = _speed(speed, _DEMO_SPEED if tui else None)
+    simulation = Simulation(seed or 0, pace, paced_from_s=0.0 if speed else _DEMO_LEAD_IN_S)
+    job, _ = prepare(plan, None, (), simulation, [_DEMO_SOC0])
     attend(Launch(job, db), tui=tui, json=json, exit_when_done=True)
 
 
@@ -73,7 +76,7 @@ def check(
     ] = 30.0,
     json: Json = False,
 ) -> None:
-    """Check a plan against bench and cell, and predict it on the simulator.
+    """Check a plan, and predict it on the simulator.
 
     Exits 0 if the simulated test gets through, 2 on a mistake, and 3 or 4 if it trips or fails.
     """
@@ -112,7 +115,10 @@ def run(
     seed: Seed = None,
     fault: Annotated[
         list[str] | None,
-        typer.Option(metavar="KIND@SECONDS", help="A fault to rehearse; see `cellrig sim --help`."),
+        typer.Option(
+            metavar="KIND[:TARGET][@START][+DURATION]",
+            help="A fault to rehearse; `cellrig sim --help` lists them.",
+        ),
     ] = None,
     model: Annotated[
         str | None, typer.Option(metavar="circuit|spme", help="The simulated cell's physics.")

@@ -62,7 +62,7 @@ def resume(
     db: Db = None,
     json: Json = False,
 ) -> None:
-    """Go on with a test that is paused, or that a crash, a fault or a stop cut short."""
+    """Go on with a test that was paused or cut short."""
     from rig.store import Command, State, Store
 
     with Store(db) as store:

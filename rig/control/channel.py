@@ -25,7 +25,7 @@ from rig.text import duration
 
 CHECK_PERIOD_S = 1.0
 """However seldom a plan records, the limits are checked this often."""
-_ORDERS_PERIOD_S = 0.1
+_HEARS_ORDERS_WITHIN_REAL_S = 0.1
 _GATE_POLL_S = 0.005
 _LATE_WARNING_EVERY_S = 3600.0
 _COMPLETED = Outcome(State.COMPLETED, "completed", "the plan has ended")
@@ -72,6 +72,7 @@ class Channel:
         self._ratings = cycler.ratings(self._limits.max_voltage_v)
         self._envelope = envelope_within(job.cells[name].envelope, self._ratings)
         self._check_period_s = max(CHECK_PERIOD_S, self._ratings.min_period_s)
+        self._nap_s = _HEARS_ORDERS_WITHIN_REAL_S * job.speed
         self._link = CyclerLink(cycler, clock, pulse, orders, self._warn)
         self._shutdown = Shutdown(name, self._link, clock, orders, keep_trying_off)
         self._origin_s = 0.0
@@ -205,7 +206,7 @@ class Channel:
         clock, orders = self._clock, self.orders
         deadline_s = self._origin_s + due_s
         while (left_s := deadline_s - clock.now()) > TIME_TOLERANCE_S / 10:
-            clock.sleep(min(left_s, _ORDERS_PERIOD_S))
+            clock.sleep(min(left_s, self._nap_s))
             if orders.end:
                 raise EndOfTest(orders.end)
             if orders.skip or orders.pause != self._paused:

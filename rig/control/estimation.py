@@ -1,5 +1,6 @@
 """Estimators beside a running test. They run in a task of their own, and cannot hold it up."""
 
+import json
 import time
 from collections import deque
 from functools import partial
@@ -50,7 +51,7 @@ class Estimation:
         self._orders = orders
         self._backlog: deque[Sample | Capacity] = deque()
         self._overrun = False
-        self._life: life.Forecaster | None = None
+        self._life: life.LifeEstimator | None = None
         self._latest: dict[str, estimators.Estimate] = {}
         self._keep_at_s = 0.0
         self._saved_seq = 0
@@ -142,7 +143,9 @@ class Estimation:
         states: dict[str, Any] = {}
         for name, (estimator, alarms) in list(self._working.items()):
             try:
-                states[name] = {"estimator": estimator.state(), "alarms": alarms.state()}
+                state = {"estimator": estimator.state(), "alarms": alarms.state()}
+                # What the recorder could not write would hold up the samples behind it.
+                states[name] = json.loads(json.dumps(state))
             except Exception as error:
                 self._disable(name, f"its state cannot be saved ({error!r})")
         return Document(STATES, {"seq": seq, "keep_at_s": self._keep_at_s, "states": states})

@@ -1,5 +1,6 @@
 """All that a run is given, and its round trip through a session's record."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -19,6 +20,8 @@ class Simulation:
     speed: float | None = None
     faults: tuple[str, ...] = ()
     model: str = "circuit"
+    paced_from_s: float = 0.0
+    """Until this test time it runs as fast as possible, whatever its speed."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,11 @@ class Job:
     simulation: Simulation | None = None
     bench_path: str | None = None
     """Where `resume` finds the notification URLs, which are never stored."""
+
+    @property
+    def speed(self) -> float:
+        """Seconds on the run's clock for each real one."""
+        return (self.simulation.speed or math.inf) if self.simulation else 1.0
 
     def resources(self) -> list[str]:
         """What the job occupies."""

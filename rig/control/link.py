@@ -1,5 +1,6 @@
 """A channel's hold on its cycler: bounded retries, the heartbeat, and a confirmed off."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -44,7 +45,7 @@ class CyclerLink:
 
     def measure(self) -> Reading:
         """Read the cell."""
-        return self._retrying(self._cycler.measure)
+        return self._retrying(self._finite_reading)
 
     def apply(self, setpoint: Setpoint) -> None:
         """Give the cycler its setpoint."""
@@ -59,6 +60,13 @@ class CyclerLink:
             return str(error)
         self._pulse.stand_down()
         return None
+
+    def _finite_reading(self) -> Reading:
+        # Our drivers refuse these themselves, but a plug-in may not.
+        reading = self._cycler.measure()
+        if not math.isfinite(reading.voltage_v + reading.current_a):
+            raise LinkError(f"the driver gave {reading.voltage_v} V and {reading.current_a} A")
+        return reading
 
     def _retrying(self, exchange: Callable[..., _Result], *arguments: float) -> _Result:
         clock = self._clock

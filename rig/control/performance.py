@@ -131,7 +131,9 @@ class Performance:
             return False
         self._step = self._step._replace(ended_by=verdict.reason)
         self._rows.append(self._step)
-        self._mark_full_or_empty(verdict)
+        if self._mark_full_or_empty(verdict):
+            # The new capacity may be the end of a loop.
+            verdict = self.active.judge(self.now) or verdict
         self._enter(self._sequencer.following(self.active, verdict, self.now), self._seq + 1)
         return True
 
@@ -195,10 +197,11 @@ class Performance:
         self._log.mention(f"step {number}: {step.text}")
         self._clamp_noted = active.kind is StepKind.HOLD
 
-    def _mark_full_or_empty(self, verdict: Verdict) -> None:
+    def _mark_full_or_empty(self, verdict: Verdict) -> bool:
+        """Update the gauge at a step's end, and say whether that has measured a capacity."""
         now, ending, before = self.now, verdict.ending, self._gauge
         if ending is None:
-            return
+            return False
         on_voltage = ending.quantity is Quantity.VOLTAGE
         if on_voltage and not ending.rising and now.setpoint_a < 0:
             self._gauge = before.after_cut_off(self._limits, now.net_ah, now.voltage_v)
@@ -210,19 +213,14 @@ class Performance:
         self.now = now._replace(
             soc=self._soc(now.net_ah), capacity_ah=gauge.latest_ah, health=gauge.health
         )
-        if gauge.discharges > before.discharges:
-            assert gauge.latest_ah
-            assert gauge.health
-            self._rows.append(
-                Capacity(
-                    gauge.discharges,
-                    self._step.cycle,
-                    self._time_s,
-                    gauge.latest_ah,
-                    gauge.health,
-                    self._end_of_life_ah(gauge.latest_ah / gauge.health),
-                )
-            )
+        if gauge.discharges == before.discharges:
+            return False
+        assert gauge.first_ah
+        assert gauge.latest_ah
+        health, eol_ah = gauge.latest_ah / gauge.first_ah, self._end_of_life_ah(gauge.first_ah)
+        where = (gauge.discharges, self._step.cycle, self._time_s)
+        self._rows.append(Capacity(*where, gauge.latest_ah, health, eol_ah))
+        return True
 
     def _end_of_life_ah(self, first_ah: float) -> float:
         scales = {Quantity.HEALTH: first_ah, Quantity.CAPACITY: 1.0}

@@ -26,24 +26,10 @@ def prepare(
     estimator_names: Sequence[str] = (),
     settings: Sequence[str] = (),
 ) -> tuple[Job, list[str]]:
-    """The job and the warnings on it. No instrument is touched.
-
-    A cell is `FILE`, for the bench's channels in turn, or `CHANNEL=FILE`.
-    """
+    """The job and the warnings on it. No instrument is touched."""
     if simulation is None and not (bench_path and cell_arguments):
         raise InputError("a test needs --bench and --cell. To try it without hardware, add --sim.")
-    arguments = cell_arguments or [DEFAULT_CELL]
-    if bench_path:
-        bench = load_bench(bench_path)
-        names = _by_channel(bench, bench_path, arguments if cell_arguments else None)
-        bench = only_channels(bench, names)
-        cells = {channel: _cell(names[channel], simulation) for channel in bench.channels}
-    else:
-        from rig.simulation import builtin_bench
-
-        loaded = [_cell(argument, simulation) for argument in arguments]
-        bench = builtin_bench(loaded)
-        cells = dict(zip(bench.channels, loaded, strict=True))
+    bench, cells = load_cells(bench_path, cell_arguments, simulated=simulation is not None)
     starts = _starting_socs(soc0, len(cells), simulation)
     on_test = {
         channel: _with_estimators(cell, start, estimator_names, settings)
@@ -53,8 +39,27 @@ def prepare(
     return job, validate_against(job, assemble(bench, RealClock()))
 
 
-def _by_channel(bench: Bench, path: Path, arguments: Sequence[str] | None) -> dict[str, str]:
-    if arguments is None:
+def load_cells(
+    bench_path: Path | None, arguments: Sequence[str], *, simulated: bool
+) -> tuple[Bench, dict[str, Cell]]:
+    """The bench without its idle channels, and each channel's cell.
+
+    An argument is `FILE`, for the bench's channels in turn, or `CHANNEL=FILE`.
+    """
+    if bench_path is None:
+        from rig.simulation import builtin_bench
+
+        cells = [_cell(argument, simulated) for argument in arguments or [DEFAULT_CELL]]
+        bench = builtin_bench(cells)
+        return bench, dict(zip(bench.channels, cells, strict=True))
+    bench = load_bench(bench_path)
+    names = _by_channel(bench, bench_path, arguments)
+    bench = only_channels(bench, names)
+    return bench, {channel: _cell(names[channel], simulated) for channel in bench.channels}
+
+
+def _by_channel(bench: Bench, path: Path, arguments: Sequence[str]) -> dict[str, str]:
+    if not arguments:
         return dict.fromkeys(bench.channels, DEFAULT_CELL)
     named = [one.split("=", 1) for one in arguments if "=" in one and not Path(one).exists()]
     channels = ", ".join(bench.channels)
@@ -72,8 +77,8 @@ def _by_channel(bench: Bench, path: Path, arguments: Sequence[str] | None) -> di
     return dict(named)
 
 
-def _cell(name: str, simulation: Simulation | None) -> Cell:
-    if simulation is None and is_builtin(name):
+def _cell(name: str, simulated: bool) -> Cell:
+    if not simulated and is_builtin(name):
         raise InputError(
             f"the built-in cell {name} is for --sim only. Write a cell file with the limits of "
             "your own cell: `cellrig init DIR` gives one to edit."

@@ -48,7 +48,9 @@ def reopen(
             for channel, one in setups.items()
         },
         # Rehearsed faults have had their turn.
-        replace(Simulation(**setup.simulation), faults=()) if setup.simulation else None,
+        replace(Simulation(**setup.simulation), faults=(), paced_from_s=0.0)
+        if setup.simulation
+        else None,
         setup.bench_path,
     )
     return job, resumptions

@@ -29,7 +29,7 @@ from rig.errors import StoppedError
 from rig.store import Store, runs
 from rig.store.recorder import Recorder
 
-_SUPERVISION_PERIOD_S = 0.5
+_SUPERVISION_PERIOD_REAL_S = 0.1
 _ESTIMATION_PERIOD_S = 0.5
 _CLOSING_PATIENCE_S = 5.0
 # After this long the guardian takes over. A simulation has none, and its time costs nothing.
@@ -244,8 +244,9 @@ class Run:
                 estimation.work()
 
     def _supervise(self, recorder: Recorder) -> None:
+        period_s = min(_SUPERVISION_PERIOD_REAL_S * self._job.speed, 10.0)
         while any(task.is_alive() for task in self._tasks):
-            self._clock.sleep(_SUPERVISION_PERIOD_S)
+            self._clock.sleep(period_s)
             if self._job.simulation:
                 recorder.wait_for_room()
             if failure := recorder.failure():

@@ -34,7 +34,7 @@ def validate_against(job: Job, instruments: Instruments) -> list[str]:
     """
     chamber = instruments.chamber.ratings() if instruments.chamber else None
     mistakes: list[str] = []
-    warnings: list[str] = []
+    warnings = list(job.plan.warnings)
     for channel, on_test in job.cells.items():
         settings = job.bench.channels[channel]
         rig = _Rig(
@@ -63,7 +63,7 @@ def validate_against(job: Job, instruments: Instruments) -> list[str]:
     if mistakes:
         more = [f"... and {len(mistakes) - _MOST_SHOWN} more"] * (len(mistakes) > _MOST_SHOWN)
         raise InputError("\n".join(mistakes[:_MOST_SHOWN] + more))
-    return warnings[:_MOST_SHOWN]
+    return warnings
 
 
 def _mistakes(item: Step | Repeat, loops: Sequence[Repeat], rig: _Rig) -> Iterator[str]:

@@ -1,0 +1,70 @@
+"""Run cellrig from a checkout with nothing but Python: it makes its own environment in .venv.
+
+python bootstrap.py demo      watch a simulated test (or give any other cellrig command)
+python bootstrap.py test      run the tests; further arguments go to pytest
+python bootstrap.py lint      run ruff, mypy and import-linter
+"""
+
+import hashlib
+import os
+import signal
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = ROOT / ".venv"
+SCRIPTS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
+PYTHON = str(SCRIPTS / "python")
+LINTERS = (
+    (PYTHON, "-m", "ruff", "check"),
+    (PYTHON, "-m", "ruff", "format", "--check"),
+    (PYTHON, "-m", "mypy"),
+    (PYTHON, "-m", "mypy", "--platform", "win32"),
+    (str(SCRIPTS / "lint-imports"),),
+)
+
+
+def install(extras: str) -> None:
+    """Install the checkout with those extras, unless that is done and nothing has changed."""
+    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + os.fsencode(ROOT)).hexdigest()
+    stamp = ENVIRONMENT / f"installed-{extras or 'cellrig'}"
+    if stamp.exists() and stamp.read_text(encoding="ascii") == wanted:
+        return
+    print(f"Installing into {ENVIRONMENT}. The first time takes a few minutes.", file=sys.stderr)
+    if not any(SCRIPTS.glob("pip*")):
+        venv.create(ENVIRONMENT, with_pip=True)
+    project = f".[{extras}]" if extras else "."
+    if subprocess.call([PYTHON, "-m", "pip", "install", "-q", "-e", project], cwd=ROOT):
+        sys.exit("The installation failed: pip says why above.")
+    stamp.write_text(wanted, encoding="ascii")
+
+
+def run(*command: str, cwd: Path | None = None) -> int:
+    """Run a command, leaving Ctrl-C to it: it may have an output to switch off first."""
+    process = subprocess.Popen(command, cwd=cwd)
+    signal.signal(signal.SIGINT, lambda *_: None)
+    signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+    return process.wait()
+
+
+def main(arguments: list[str]) -> int:
+    """Do what the arguments ask, and return the exit status."""
+    if sys.version_info < (3, 11):  # noqa: UP036 - any Python may be asked to run this file
+        sys.exit("cellrig needs Python 3.11 or later.")
+    if not arguments:
+        sys.exit(__doc__)
+    if arguments[0] == "test":
+        install("test")
+        workers = ("-n", "auto", "--maxprocesses", "4", "--dist", "worksteal")
+        return run(PYTHON, "-m", "pytest", *workers, *arguments[1:], cwd=ROOT)
+    if arguments[0] == "lint":
+        install("lint")
+        return max([run(*linter, cwd=ROOT) for linter in LINTERS])
+    install("")
+    return run(PYTHON, "-P", "-m", "rig", *arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

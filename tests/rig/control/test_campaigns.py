@@ -1,0 +1,29 @@
+"""A quick subset of what `python -m benchmarks.safety` runs."""
+
+import pytest
+
+from rig.store import State
+from tests.support.campaigns import LOST_AT_MOST_S, fault_trial, random_crash, resume_trial
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_faults_leave_the_output_off_and_no_false_sample(tmp_path, seed):
+    trial = fault_trial(tmp_path / "trial.db", seed)
+
+    assert trial.ending != "bug"
+    assert (trial.left_on, trial.false_samples, trial.left_window) == (False, 0, False), trial
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    return resume_trial(tmp_path_factory.mktemp("unbroken") / "trial.db")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_resumed_run_has_the_steps_and_the_charge_of_an_unbroken_one(tmp_path, unbroken, seed):
+    trial = resume_trial(tmp_path / "trial.db", [random_crash(seed)])
+
+    assert (trial.state, trial.gaps, trial.steps) == (State.COMPLETED, 1, unbroken.steps)
+    one_checkpoint_ah = 3 * (1 + LOST_AT_MOST_S) / 3600
+    assert trial.true_ah == pytest.approx(unbroken.true_ah, abs=one_checkpoint_ah)
+    assert trial.counted_ah == pytest.approx(unbroken.counted_ah, abs=2 / 3600)

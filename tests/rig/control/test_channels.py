@@ -1,0 +1,63 @@
+"""Several channels on one bench."""
+
+import pytest
+
+from rig.control.climate import Rendezvous
+from rig.store import Flag, State
+from tests.support.rehearsal import demo_cell
+
+
+def test_a_silent_cycler_neither_stops_nor_delays_the_others(rehearse):
+    plan = "Sample every 0.5 s\nDischarge at 1 A for 60 s"
+    run = rehearse(plan, cells=[demo_cell()] * 3, faults=["silence:2@10+30"]).perform()
+
+    assert run.session("2").state is State.FAULTED
+    for channel in "13":
+        assert run.session(channel).state is State.COMPLETED
+        assert [s.time_s for s in run.samples(channel)] == [k / 2 for k in range(121)]
+        assert not any(s.flags & Flag.LATE for s in run.samples(channel))
+    assert not any(run.truth(channel).output_on for channel in "123")
+
+
+def test_an_over_temperature_stops_every_cell_in_the_chamber(rehearse):
+    run = rehearse("Rest for 1 h", cells=[demo_cell()] * 2, faults=["runaway:2@10"]).perform()
+
+    assert run.outcome("1")[:2] == (State.TRIPPED, "neighbour")
+    assert run.session("1").duration_s - run.session("2").duration_s <= 1
+
+
+def test_the_chamber_changes_only_once_the_slowest_channel_is_ready(rehearse):
+    plan = "Discharge at 1C until 20 mAh\nSet chamber to 5 degC\nCharge at 1 A for 60 s"
+    run = rehearse(plan, cells=[demo_cell(2.0), demo_cell(0.5)]).perform()
+
+    fast, slow = run.steps("1"), run.steps("2")
+    assert [one.step.kind for one in fast] == ["discharge", "rest", "charge"]
+    assert fast[-1].step.start_s == pytest.approx(slow[-1].step.start_s, abs=1)
+    before = [s.chamber_c for s in run.samples("2") if s.step == 1]
+    assert min(before) > 24.5 > run.sim.air_c()
+
+
+def test_a_channel_that_has_ended_is_not_waited_for(rehearse):
+    plan = "Discharge at 1 A for 20 s\nSet chamber to 20 degC\nRest for 5 s"
+    run = rehearse(plan, cells=[demo_cell()] * 2, faults=["open-lead:2@5"]).perform()
+
+    assert run.session("1").duration_s == 25
+
+
+def test_one_unsound_cell_keeps_all_from_starting(rehearse):
+    run = rehearse("Discharge at 1 A for 20 s", cells=[demo_cell()] * 2, faults=["reversed:2"])
+
+    with pytest.raises(Exception, match="channel 2"):
+        run.perform()
+    assert not run.truth("1").output_on
+    assert abs(run.truth("1").net_ah) < 1e-7
+
+
+def test_a_channel_still_in_a_loop_is_served_before_one_that_has_left_it():
+    meeting = Rendezvous("ab")
+
+    assert not meeting.may_pass("a", line=9)
+    assert meeting.may_pass("b", line=3)
+    assert not meeting.may_pass("a", line=9)
+    assert meeting.may_pass("b", line=9)
+    assert meeting.may_pass("a", line=9)

@@ -1,0 +1,156 @@
+"""Real processes and sockets on loopback: `cellrig sim`, its trace, and runs against it."""
+
+import csv
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from rig.errors import RigError
+from rig.store import Store
+
+ROOT = Path(__file__).resolve().parents[2]
+KEITHLEY = """
+[channels.1.cycler]
+driver = "keithley-2460"
+resource = "TCPIP0::<address>::5025::SOCKET"
+"""
+CHAMBER = """
+[chamber]
+driver = "watlow-f4"
+resource = "ASRL<port>::INSTR"
+"""
+
+
+class Truth(NamedTuple):
+    unix_time_s: float
+    output_on: bool
+    current_a: float
+    voltage_v: float
+
+
+def wait_for(condition, timeout_s=60.0):
+    """The condition's first true value."""
+    give_up_at = time.monotonic() + timeout_s
+    while not (value := condition()):
+        if time.monotonic() > give_up_at:
+            raise TimeoutError(f"{condition} did not come true")
+        time.sleep(0.02)
+    return value
+
+
+class Lab:
+    """A served bench in a folder of its own. It ends every process that it has led to."""
+
+    def __init__(self, folder, bench=KEITHLEY, channels=1, sim_flags=()):
+        self.folder = Path(folder)
+        self.db = self.folder / "lab.db"
+        self._processes = []
+        cell = (files("rig.files") / "cells" / "demo-nmc.toml").read_text(encoding="utf-8")
+        self.write("cell.toml", cell)
+        self.write("template.toml", bench)
+        self.cells = ["--cell", "cell.toml"] * channels
+        self.sim = self.start(
+            *("sim", "--bench", "template.toml", *self.cells),
+            *("--serve-as", "bench.toml", "--trace", "trace.csv", *sim_flags),
+        )
+        wait_for(lambda: (self.folder / "bench.toml").exists() or self.sim.poll() is not None)
+        assert self.sim.poll() is None, self.sim.communicate()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self._processes:
+            with suppress(psutil.Error):
+                family = [*process.children(recursive=True), process]
+                for member in family:
+                    with suppress(psutil.Error):
+                        member.kill()
+            if isinstance(process, psutil.Popen):
+                process.communicate()
+
+    def write(self, name, text):
+        (self.folder / name).write_text(text, encoding="utf-8")
+
+    def start(self, *arguments, **options):
+        environment = os.environ | {
+            "CELLRIG_DB": str(self.db),
+            "CELLRIG_LOCK_DIR": str(self.folder / "locks"),
+            "PYTHONPATH": str(ROOT),
+        }
+        options = {
+            "stdin": subprocess.DEVNULL,
+            "stdout": subprocess.PIPE,
+            "stderr": subprocess.STDOUT,
+        } | options
+        command = [sys.executable, "-m", "rig", *map(str, arguments)]
+        process = psutil.Popen(
+            command, cwd=self.folder, env=environment, text=True, errors="replace", **options
+        )
+        self._processes.append(process)
+        return process
+
+    def call(self, *arguments):
+        """Run a command to its end: its status and its output."""
+        return finish(self.start(*arguments))
+
+    def run(self, plan, *flags, **options):
+        self.write("test.plan", plan)
+        return self.start(
+            "run", "test.plan", "--bench", "bench.toml", *self.cells, *flags, **options
+        )
+
+    def under_load(self, plan, *flags, **options):
+        """Start a run, and return once current flows and samples of it are committed."""
+        before = len(self.sessions())
+        process = self.run(plan, *flags, **options)
+
+        def is_loaded():
+            assert process.poll() in (None, 0), process.communicate()
+            new = self.sessions()[before:]
+            return new and new[0].samples > 1 and abs(self.trace()[-1].current_a) > 0.05
+
+        wait_for(is_loaded)
+        self.controller = psutil.Process(self.sessions()[-1].pid)
+        self.guardian = self.controller.children(recursive=True)[-1]
+        self._processes += [self.controller, self.guardian]
+        return process
+
+    def sessions(self):
+        with suppress(RigError), Store(self.db) as store:
+            return store.sessions()
+        return []
+
+    def trace(self, channel="1"):
+        text = (self.folder / "trace.csv").read_text(encoding="utf-8")
+        return [
+            Truth(
+                float(row["unix_time_s"]),
+                row["output_on"] == "1",
+                float(row["current_a"]),
+                float(row["voltage_v"]),
+            )
+            for row in csv.DictReader(text[: text.rfind("\n")].splitlines())
+            if row["channel"] == channel
+        ]
+
+    def off_after(self, unix_s, channel="1"):
+        """Wait until the trace shows the output off, and say how long after `unix_s` that was."""
+
+        def first_off():
+            later = (row for row in self.trace(channel) if row.unix_time_s >= unix_s)
+            return next((row for row in later if not row.output_on), None)
+
+        return wait_for(first_off).unix_time_s - unix_s
+
+
+def finish(process):
+    output, _ = process.communicate(timeout=90)
+    return process.returncode, output

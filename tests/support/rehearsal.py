@@ -1,0 +1,136 @@
+"""A whole run on the virtual clock, with the emulators' truth at hand."""
+
+import functools
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from drivers import assemble
+from drivers.sim.clock import VirtualClock
+from profiles import parse_plan
+from rig.control.job import CellOnTest, Job, Simulation
+from rig.control.outcome import fault
+from rig.control.resuming import reopen
+from rig.control.run import Circumstances, Run
+from rig.files.cell import load_cell
+from rig.simulation import builtin_bench, simulate
+from rig.store import Store, writing
+from rig.store.recorder import Journal
+
+
+def demo_cell(capacity_ah=None, name="demo-nmc", **limits):
+    cell = load_cell(name)
+    changes = {"limits": cell.limits.model_copy(update=limits)}
+    return cell.model_copy(update=changes | {"capacity_ah": capacity_ah or cell.capacity_ah})
+
+
+def small_cell(**limits):
+    """0.1 Ah, so that a whole cycle takes a few minutes."""
+    return demo_cell(0.1, **limits)
+
+
+@functools.cache
+def _empty_database():
+    """Copying one is quicker than migrating each."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "empty.db"
+        Store(path, create=True).close()
+        return path.read_bytes()
+
+
+class Rehearsal:
+    """`real_cells` are those in the holders, where they differ from what the cell files say."""
+
+    def __init__(
+        self,
+        db,
+        plan,
+        *,
+        cells=None,
+        real_cells=None,
+        bench=None,
+        soc0=0.5,
+        faults=(),
+        seed=0,
+        estimators=(),
+        tables=None,
+    ):
+        cells = cells or [demo_cell()]
+        bench = bench or builtin_bench(cells)
+        settings = {name: {} for name in estimators}
+        self.job = Job(
+            parse_plan(plan, "test.plan", (tables or {}).__getitem__),
+            bench,
+            {n: CellOnTest(c, soc0, settings) for n, c in zip(bench.channels, cells, strict=True)},
+            # Orders are heard as promptly as in real time, though the clock is not paced.
+            Simulation(seed, speed=1.0),
+        )
+        self.clock = VirtualClock()
+        held = dict(zip(bench.channels, real_cells or cells, strict=True))
+        self.sim = simulate(bench, held, self.clock, seed=seed, soc0=soc0, faults=faults)
+        db.write_bytes(_empty_database())
+        self.store = Store(db)
+        self._prepare(self.job, Circumstances())
+
+    def _prepare(self, job, circumstances):
+        self.instruments = assemble(job.bench, self.clock, self.sim.links)
+        self.run = Run(job, self.instruments, self.clock, self.store, circumstances)
+
+    def at(self, time_s, action):
+        """Do something that long from now, beside the run."""
+        self.clock.spawn("action", lambda: (self.clock.sleep(time_s), action()))
+
+    def order_at(self, time_s, channel="1", **orders):
+        self.at(time_s, lambda: vars(self.run.orders[channel]).update(orders))
+
+    def perform(self):
+        self.result = self.run.perform()
+        return self
+
+    def crash_at(self, time_s, lost_s=0.0):
+        """Run until the controller dies, without what it recorded in the last `lost_s`."""
+        put = Journal.put
+        self.at(time_s - lost_s, lambda: setattr(Journal, "put", lambda *_: None))
+        # Here the channel itself does what the guardian would.
+        self.at(time_s, lambda: self.run._demand_end(fault("crash", "crash")))
+        try:
+            self.perform()
+        finally:
+            Journal.put = put
+        with self.store.database.write() as connection:
+            for session_id in self.result.session_ids.values():
+                writing.update_session(connection, session_id, process_start_s=-1.0)
+        return self
+
+    def resume(self, after_s=30.0, **circumstances):
+        """Make the run that goes on; `perform` or `crash_at` then starts it."""
+        self.clock.sleep(after_s)
+        session = self.session()
+        job, resumptions = reopen(self.store, session)
+        given = replace(Circumstances(resumptions, session.run_key), **circumstances)
+        self._prepare(job, given)
+        return self
+
+    def session(self, channel="1"):
+        return self.store.session(self.result.session_ids[channel])
+
+    def outcome(self, channel="1"):
+        return self.result.outcomes[channel]
+
+    def samples(self, channel="1"):
+        return self.store.samples(self.result.session_ids[channel])
+
+    def steps(self, channel="1"):
+        return self.store.step_totals(self.result.session_ids[channel])
+
+    def events(self, channel="1"):
+        return self.store.events(self.result.session_ids[channel])
+
+    def codes(self, channel="1"):
+        return [event.code for event in self.events(channel)]
+
+    def truth(self, channel="1"):
+        return self.sim.truth(channel)
+
+    def close(self):
+        self.store.close()
