@@ -1,9 +1,11 @@
 """Commands that describe recorded sessions."""
 
+import math
 import shutil
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -69,6 +71,55 @@ def show(
         print_json(account.document())
     else:
         _print_details(account, everything, all_steps=cycle is not None)
+
+
+@commands.command()
+def report(
+    session: Annotated[list[str], typer.Argument(metavar="SESSION...", help="Ids, or 'last'.")],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="F.html", help="The page.")],
+    cell: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="A cell file, for its [ocv] and its offline [model]."),
+    ] = None,
+    soc0: Annotated[
+        float | None, typer.Option(metavar="SOC", help="The state of charge at the start, 0 to 1.")
+    ] = None,
+    estimator: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Replay this one (repeatable), or 'none'."),
+    ] = None,
+    eol_ah: Annotated[
+        float | None,
+        typer.Option(metavar="AH", help="The end of life. Default: the run's, else 80 %."),
+    ] = None,
+    db: Db = None,
+    json: Json = False,
+) -> None:
+    """Write one HTML page, with zoomable plots, that opens offline.
+
+    A run shows the estimates that it recorded. An imported session is replayed.
+    """
+    from rig.analysis.report import Choices, write_report
+    from rig.files.cell import load_cell
+    from rig.store import Store
+
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"a report is a web page: end its name in .html, not {output.name}.")
+    if soc0 is not None and not 0 <= soc0 <= 1:
+        raise InputError(f"--soc0 is a fraction from 0 to 1, not {soc0:g}.")
+    if eol_ah is not None and not 0 < eol_ah < math.inf:
+        raise InputError(f"--eol-ah is a capacity above 0, not {eol_ah:g}.")
+    names = [name.lower() for name in estimator if name.lower() != "none"] if estimator else None
+    choices = Choices(load_cell(cell) if cell else None, soc0, names, eol_ah)
+    with Store(db) as store:
+        ids = list(dict.fromkeys(store.session(reference).id for reference in session))
+    with progress_bar("Writing the report") as progress:
+        write_report(db, ids, output, choices, progress)
+    size = output.stat().st_size
+    if json:
+        print_json({"output": output, "sessions": ids, "bytes": size})
+    else:
+        say(f"Wrote {output} ({size / 1e6:.1f} MB). It opens in any browser, offline.")
 
 
 def session_document(store: "Store", session_id: int) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from sqlalchemy.exc import DataError, DBAPIError
 from rig.errors import InputError
 from rig.store import schema, writing
 from rig.store.records import State
-from rig.store.store import Store, as_session
+from rig.store.store import LATEST_ESTIMATES, Store, as_session
 
 BATCH_SAMPLES = 50_000
 # How long the server is trusted to still have what it was given. It may be restored from a backup.
@@ -214,14 +214,18 @@ class _Batch:
             .limit(1)
         )
         begun = [steps.c.first_seq < end] if self.behind else []
+        self.session = _session_values(row)
         name = schema.documents.c.name
         documents = [] if copy.id is None else [name != writing.SETUP]
-        documents += [name == writing.SETUP] if self.behind else []
+        if self.behind:
+            documents.append(name == writing.SETUP)
+        elif State(self.session["state"]).is_live:
+            # The rest only serves to resume a run, is large, and changes every second.
+            documents.append(name.in_([writing.SETUP, LATEST_ESTIMATES]))
         self.replaced = {
             steps: rows(steps, steps.c.number >= (open_step or 0), *begun),
             schema.documents: rows(schema.documents, *documents),
         }
-        self.session = _session_values(row)
         self.acknowledged: list[int] = []
         if self.behind:
             self.session |= _unfinished(row, end, self.added[samples][-1][1])

@@ -68,6 +68,7 @@ class Account:
                 length += f", {tables.count(cycles, 'cycle')}"
             facts += [("Test time", length), *tables.span_facts(summary.whole)]
         facts += [*self._life_facts(), ("After the trip", self._after_trip())]
+        facts += [("Import", note) for note in (self.setup.source or {}).get("notes", ())]
         return [(label, str(text)) for label, text in facts if text]
 
     def document(self) -> dict[str, Any]:

@@ -29,6 +29,11 @@ class Pulse(NamedTuple):
     after_s: float
     resistance_ohm: float
 
+    @property
+    def is_standard(self) -> bool:
+        """Whether it was read about 10 s in. One read at another time is not comparable."""
+        return abs(self.after_s - _READ_AT_S) <= 1
+
 
 class PulseFinder:
     """Takes a record chunk by chunk, and keeps only the few samples around the seam."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
+from itertools import compress
 from typing import NamedTuple, TypeVar
 
 from rig.analysis.summary.pulses import Pulse
@@ -25,18 +26,18 @@ class Table(NamedTuple):
     headers: list[str]
     rows: list[list[str]]
 
-    def without(self, *headers: str) -> "Table":
-        """The table less the columns whose headers start so."""
-        kept = [
-            i for i, name in enumerate(self.headers) if not name.lstrip(">").startswith(headers)
-        ]
-        return Table([self.headers[i] for i in kept], [[row[i] for i in kept] for row in self.rows])
+    def without(self, *words: str) -> "Table":
+        """The table less the columns whose header has one of these as its first word."""
+        return self._keeping([name.lstrip(">").split()[0] not in words for name in self.headers])
 
     def without_blanks(self) -> "Table":
         """The table less the columns that say nothing in any row."""
-        columns = zip(self.headers, *self.rows, strict=True)
-        blank = (name.lstrip(">") for name, *cells in columns if set(cells) <= {"", MISSING})
-        return self.without(*blank) if self.rows else self
+        kept = [not set(cells) <= {"", MISSING} for cells in zip(*self.rows, strict=True)]
+        return self._keeping(kept) if self.rows else self
+
+    def _keeping(self, columns: list[bool]) -> "Table":
+        headers, *rows = (list(compress(row, columns)) for row in [self.headers, *self.rows])
+        return Table(headers, rows)
 
 
 class Unit(NamedTuple):
@@ -245,8 +246,7 @@ def _pulse_unit(parts: Sequence[StepSummary | CycleSummary]) -> Unit:
 def _pulse(pulse: Pulse | None, ohm: Unit) -> str:
     if pulse is None:
         return MISSING
-    # A resistance read at another time than the usual 10 s is not comparable, and must say so.
-    when = "" if 9 <= pulse.after_s <= 11 else f"@{pulse.after_s:.2g}s"
+    when = "" if pulse.is_standard else f"@{pulse.after_s:.2g}s"
     return ohm.number(pulse.resistance_ohm) + when
 
 

@@ -1,0 +1,197 @@
+"""What goes into a report, and in which order."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from rig.analysis.report import plots
+from rig.analysis.report.material import Choices, Material, Progress, gather, part
+from rig.analysis.report.overview import overview
+from rig.analysis.report.page import Block, Chapter, Grid, Listing, Section, render
+from rig.analysis.report.plots import TimeAxis, valid_median
+from rig.analysis.summary import tables
+from rig.analysis.summary.tables import Table, Unit, number
+from rig.cell import Cell
+from rig.files.output import replacing
+from rig.store import Event
+from rig.store.traces import Columns
+from rig.text import duration
+
+# For the whole page. A bucket keeps two points of a curve, at 16 bytes each.
+_READING_BUCKETS = 12_000
+_ESTIMATE_BUCKETS = 1200
+_LEAST_BUCKETS = 400
+_AROUND_EVENT_S = 300.0
+
+
+def write_report(
+    db: str | None,
+    session_ids: Sequence[int],
+    path: Path,
+    choices: Choices,
+    progress: Progress,
+) -> None:
+    """Write the page. Its size hardly depends on how long the sessions are."""
+    count = len(session_ids)
+    reading_buckets = max(_LEAST_BUCKETS, _READING_BUCKETS // count)
+    estimate_buckets = max(_LEAST_BUCKETS, _ESTIMATE_BUCKETS // count)
+    with replacing(path) as temporary:
+        materials = [
+            gather(db, session_id, choices, reading_buckets, part(progress, index, count))
+            for index, session_id in enumerate(session_ids)
+        ]
+        chapters = [_chapter(material, choices, estimate_buckets) for material in materials]
+        if count > 1:
+            chapters.insert(0, overview(materials, chapters))
+        temporary.write_text(render(chapters), encoding="utf-8", errors="replace")
+
+
+def _chapter(material: Material, choices: Choices, buckets: int) -> Chapter:
+    account = material.account
+    session, whole = account.session, account.summary.whole
+    axis = TimeAxis.over(*(whole.start_s, whole.duration_s) if whole else (0, 0))
+    others = [event for event in account.events if not event.is_alarm]
+    parts = {
+        "Alarms": _events(account.alarms, axis),
+        "Record": _record(material, axis),
+        "Estimates": _estimates(material, axis, buckets),
+        "Online against offline": _against_offline(material),
+        "Capacity and life": _life(material),
+        "Cycles": _cycles(material, axis),
+        "Steps": _steps(material, axis),
+        "Notes and events": _events(others, axis),
+        "Set-up": _setup(material, choices.cell),
+    }
+    return Chapter(
+        f"session-{session.id}",
+        f"Session {session.id}: {session.name}",
+        [Section(title, blocks) for title, part in parts.items() if (blocks := list(part))],
+        badges=[session.state, *["simulated"] * session.simulated],
+        facts=[*account.facts(), ("Alarms", str(len(account.alarms) or "none"))],
+    )
+
+
+def _events(events: Sequence[Event], axis: TimeAxis) -> Iterator[Block]:
+    if events:
+        spans = [axis.span(e.time_s - _AROUND_EVENT_S, 2 * _AROUND_EVENT_S) for e in events]
+        yield Grid(tables.event_table(events), spans)
+
+
+def _record(material: Material, axis: TimeAxis) -> Iterator[Block]:
+    if material.outline:
+        yield plots.record_plot(material.account, material.outline, axis)
+        yield "Drag to zoom, or click a step, cycle or alarm. Double-click to see all again."
+        if material.outline.thinned:
+            yield (
+                "The curves keep the lowest and highest sample of each short stretch, so every "
+                "spike shows. `cellrig review` and `cellrig export` have all samples."
+            )
+
+
+def _estimates(material: Material, axis: TimeAxis, buckets: int) -> Iterator[Block]:
+    if not material.estimates:
+        return
+    yield Grid(_estimator_table(material.estimates))
+    yield plots.estimate_plot(material.estimates, axis, buckets)
+    origin = "replayed for this report" if material.outcomes else "as recorded, some seconds apart"
+    yield (
+        f"The estimates are {origin}. Parameters are drawn only where they were valid, which takes "
+        "a varying current. The error is that of the one-step prediction, as RMS over about 100 s."
+    )
+    findings = [
+        [duration(time_s), outcome.estimator, finding.message]
+        for outcome in material.outcomes
+        for time_s, finding in outcome.findings
+        if finding.active
+    ]
+    if findings:
+        yield "The replay found:"
+        yield Grid(Table([">Test time", "Estimator", "Message"], findings))
+
+
+def _estimator_table(estimates: dict[str, Columns]) -> Table:
+    ohm = plots.resistance_unit(estimates)
+    farad = Unit.fitting("F", (valid_median(columns, "c1_f") for columns in estimates.values()))
+    units = {"r0_ohm": ohm, "r1_ohm": ohm, "c1_f": farad, "residual_rms_v": Unit("mV", 1e3, 2)}
+    names = zip(("R0", "R1", "C1", "error"), units.values(), strict=True)
+    rows = []
+    for name, columns in estimates.items():
+        held_s = np.gradient(columns["time_s"]) if len(columns["time_s"]) > 1 else np.ones(1)
+        valid = held_s @ columns["valid"] / held_s.sum() if held_s.any() else 0.0
+        medians = (unit.number(valid_median(columns, field)) for field, unit in units.items())
+        rows.append([name, number(100 * valid, 0), *medians])
+    medians = (f">Median {name} ({unit.name})" for name, unit in names)
+    return Table(["Estimator", ">Valid (% of time)", *medians], rows)
+
+
+def _against_offline(material: Material) -> Iterator[Block]:
+    if not material.estimates:
+        return
+    model = material.cell and material.cell.model
+    if not model:
+        yield "This needs a cell file with a [model]: `cellrig fit` writes one, for `--cell`."
+        return
+    if not (state_of_charge := material.state_of_charge()):
+        yield "This needs the state of charge at the start: give `--soc0`."
+        return
+    soc, origin = state_of_charge
+    yield plots.offline_plot(model, material.estimates, soc)
+    yield (
+        f"Offline is the cell file's [model], which holds at {model.temperature_c:g} °C. Each dot "
+        f"is the median of an estimator's valid values over 2.5 % of SOC. SOC is {origin}."
+    )
+    if model.r2_ohm:
+        yield "The model has two RC pairs. An estimator with one takes in some of both."
+
+
+def _life(material: Material) -> Iterator[Block]:
+    capacities = material.account.capacities
+    if len(capacities) > 1:
+        yield plots.life_plot(capacities)
+        yield "Each forecast uses only the discharges up to its own."
+        yield Grid(tables.capacity_table(capacities).without("Cycle"))
+
+
+def _cycles(material: Material, axis: TimeAxis) -> Iterator[Block]:
+    cycles = material.account.summary.cycles
+    if sum(cycle.efficiency is not None for cycle in cycles) > 2:
+        yield plots.efficiency_plot(cycles)
+    if len(cycles) > 1:
+        spans = [axis.span(cycle.span.start_s, cycle.span.duration_s) for cycle in cycles]
+        yield Grid(tables.cycle_table(cycles).without_blanks(), spans)
+
+
+def _steps(material: Material, axis: TimeAxis) -> Iterator[Block]:
+    if steps := material.account.summary.steps:
+        spans = [axis.span(step.span.start_s, step.span.duration_s) for step in steps]
+        yield Grid(tables.step_table(steps).without_blanks(), spans)
+        yield tables.LEGEND
+
+
+def _setup(material: Material, given_cell: Cell | None) -> Iterator[Block]:
+    setup = material.account.setup
+    if setup.plan_text:
+        yield Listing(f"Plan: {setup.plan_name}", setup.plan_text, open=True)
+    for title, content in {
+        "Bench": setup.bench,
+        "Instruments": setup.instruments,
+        "Cell": setup.cell,
+        "Cell given for this report": given_cell and given_cell.model_dump(mode="json"),
+        "Estimator settings": {name: s for name, s in setup.estimators.items() if s},
+        "Simulation": setup.simulation,
+        "Imported file": setup.source,
+    }.items():
+        if content:
+            yield Listing(title, tomlkit.dumps(_without_blanks(content)))
+    yield f"Recorded by cellrig {setup.software_version}, with key {material.account.session.key}."
+
+
+def _without_blanks(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: _without_blanks(value) if isinstance(value, Mapping) else value
+        for key, value in table.items()
+        if value not in (None, {})
+    }

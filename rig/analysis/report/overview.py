@@ -1,0 +1,77 @@
+"""Several sessions side by side."""
+
+from collections.abc import Iterator, Sequence
+from itertools import cycle
+
+import numpy as np
+
+from rig.analysis.report import charts
+from rig.analysis.report.charts import Panel, Trace, figure, line, points
+from rig.analysis.report.material import Material
+from rig.analysis.report.page import Block, Chapter, Grid, Plot, Section
+from rig.analysis.report.plots import TimeAxis
+from rig.analysis.report.thinning import thin_with_holes
+from rig.analysis.summary.tables import MISSING, Table, amount, number
+from rig.text import duration
+
+_BUCKETS = 600
+_READINGS = {
+    "voltage_v": "Voltage (V)",
+    "current_a": "Current (A)",
+    "temperature_c": "Temperature (°C)",
+}
+
+
+def overview(materials: Sequence[Material], chapters: Sequence[Chapter]) -> Chapter:
+    """The chapter that opens a report on several sessions."""
+    blocks = [Grid(_table(materials)), *_plots(materials)]
+    sections = [Section("Side by side", blocks)]
+    return Chapter("overview", f"{len(materials)} sessions", sections, others=list(chapters))
+
+
+def _table(materials: Sequence[Material]) -> Table:
+    headers = [">Session", "Name", "Cell", "State", ">Test time", ">Discharged", ">Capacity"]
+    rows = []
+    for account in (material.account for material in materials):
+        session, whole = account.session, account.summary.whole
+        capacities_ah = [c.capacity_ah for c in account.capacities if not c.outlier]
+        rows.append(
+            [
+                str(session.id),
+                session.name,
+                session.cell,
+                session.state + ", simulated" * session.simulated,
+                duration(whole.duration_s) if whole else MISSING,
+                amount(whole.discharge_ah, "Ah") if whole else MISSING,
+                amount(capacities_ah[-1], "Ah") if capacities_ah else MISSING,
+                number(whole.peak_temperature_c if whole else None, 1),
+                str(len(account.alarms)),
+            ]
+        )
+    return Table([*headers, ">Max °C", ">Alarms"], rows).without_blanks()
+
+
+def _plots(materials: Sequence[Material]) -> Iterator[Block]:
+    spans = [material.account.summary.whole for material in materials]
+    axis = TimeAxis.over(0, max((span.duration_s for span in spans if span), default=0))
+    panels = {name: Panel(title, []) for name, title in _READINGS.items()}
+    fade: list[Trace] = []
+    for material, span, colour in zip(materials, spans, cycle(charts.PALETTE)):
+        if not (span and material.outline):
+            continue
+        session = material.account.session
+        label = (
+            f"{session.id}: {(session.cell or session.name)[:30]}" + " (sim)" * session.simulated
+        )
+        for name in panels.keys() & material.outline.readings.keys():
+            time_s, values = thin_with_holes(*material.outline.readings[name], _BUCKETS)
+            x = (time_s - span.start_s) / axis.unit_s
+            panels[name].traces.append(line(x, values, label, colour))
+        kept = [(c.number, c.capacity_ah) for c in material.account.capacities if not c.outlier]
+        if len(kept) > 1:
+            x, capacity_ah = np.transpose(kept)
+            fade.append(points(x, capacity_ah, label, colour))
+    if any(spans):
+        yield axis.plot(list(panels.values()))
+    if fade:
+        yield Plot(figure([Panel("Capacity (Ah)", fade, 240)], "Full discharge"))

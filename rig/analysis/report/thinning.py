@@ -1,0 +1,50 @@
+"""Cutting a record down to what a page can carry, without losing a spike or bridging a gap."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rig.store import Flag, Session, Store
+from rig.store.schema import TRACED
+from rig.store.traces import Array, Series, sample_chunks, thin
+
+_COLUMNS = ("time_s", *TRACED, "flags", "charge_ah", "discharge_ah")
+
+
+class Outline(NamedTuple):
+    """A session's readings by name, and its net charge, thinned."""
+
+    readings: dict[str, Series]
+    net_ah: Series
+    thinned: bool
+
+
+def outline(store: Store, session: Session, buckets: int) -> Outline:
+    """Stream a session that has samples, keeping about two points for each of `buckets`."""
+    parts: dict[str, list[Series]] = {name: [] for name in (*TRACED, "net_ah")}
+    for chunk in sample_chunks(store, session.id, _COLUMNS, session.samples):
+        time_s = chunk["time_s"]
+        share = math.ceil(buckets * len(time_s) / session.samples)
+        gaps = np.flatnonzero(chunk["flags"].astype(int) & Flag.AFTER_GAP)
+        for name in TRACED:
+            kept = thin_with_holes(time_s, chunk[name], share)
+            parts[name].append(_broken(kept, np.searchsorted(kept.time_s, time_s[gaps])))
+        parts["net_ah"].append(thin(time_s, chunk["charge_ah"] - chunk["discharge_ah"], share))
+    whole = {name: Series(*map(np.concatenate, zip(*s, strict=True))) for name, s in parts.items()}
+    readings = {name: whole[name] for name in TRACED if np.isfinite(whole[name].values).any()}
+    return Outline(readings, whole["net_ah"], session.samples > 2 * buckets)
+
+
+def thin_with_holes(time_s: Array, values: Array, buckets: int) -> Series:
+    """Each bucket's extremes, and a NaN where values are missing for long enough to be seen."""
+    rows = thin(np.arange(len(values), dtype=float), values, buckets).time_s.astype(int)
+    missing = np.cumsum(~np.isfinite(values))
+    holes = np.diff(missing[rows], prepend=0, append=missing[-1:])
+    visible = holes >= max(1, len(values) / (2 * buckets))
+    return _broken(Series(time_s[rows], values[rows]), np.flatnonzero(visible))
+
+
+def _broken(series: Series, before: NDArray[np.intp]) -> Series:
+    return Series(*(np.insert(column, before, np.nan) for column in series))
