@@ -21,8 +21,8 @@ _LONGEST_DIP = 2
 # No record shows a knee or a plateau before it comes. So the interval allows for a fade that is
 # quicker or slower by this factor, and by more for each lifetime so far that the end lies ahead.
 # Both are set for 90 % coverage on NASA and CALCE cells.
-_SURPRISE = 1.5
-_SURPRISE_PER_LIFETIME = 2.0
+_SURPRISE = 1.8
+_SURPRISE_PER_LIFETIME = 0.5
 
 
 class TrendLife(LifeEstimator):
@@ -112,10 +112,11 @@ class TrendLife(LifeEstimator):
         if left is None:
             return None, None, None
         surprise = _SURPRISE + _SURPRISE_PER_LIFETIME * left / (cycle - self._first_cycle)
+        still_fading = self._whole_life.slope < 0 and self._later_life.slope < 0
         return (
             left,
             _left(margin_ah - doubt_ah, max(fades_ah) * surprise),
-            _left(margin_ah + doubt_ah, sum(fades_ah) / len(fades_ah) / surprise),
+            _left(margin_ah + doubt_ah, fade_ah / surprise if still_fading else 0.0),
         )
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import isotonic_regression
 
-from rig.analysis.ocv_branches import Array, Branch, find_branches
+from rig.analysis.ocv_branches import Branch, find_branches
 from rig.cell import Limits, Ocv
 from rig.errors import InputError
+from rig.store.traces import Array
 
 _STEEP_END = np.array([0, 0.001, 0.002, 0.004, 0.006, 0.008, 0.0125, 0.015, 0.025, 0.035, 0.045])
 _SOC = np.unique(np.r_[np.linspace(0, 1, 101), _STEEP_END, 1 - _STEEP_END].round(4))
@@ -131,7 +132,7 @@ def _doubts(branch: Branch, limits: Limits | None) -> Iterable[str]:
     hole = np.diff(branch.moved_ah, prepend=0).max() / branch.total_ah
     if hole > 0.03:
         yield (
-            f"{hole:.0%} of the {branch.name} lies between two samples. The current is taken "
+            f"{100 * hole:.0f} % of the {branch.name} lies between two samples. The current is taken "
             "to have flowed throughout; if it did not, the capacity is too high."
         )
 
@@ -164,7 +165,7 @@ def _place_charge(
             f"the charge counts {charge.total_ah:.4g} Ah over a stretch of the curve where the "
             f"discharge counts {span * discharge.total_ah:.4g} Ah, and was scaled to match. If "
             f"the current reading has an offset, the capacity is off by "
-            f"{abs(span - counted) / (span + counted):.0%}."
+            f"{100 * abs(span - counted) / (span + counted):.0f} %."
         )
     if span < 0.98:
         warnings.append(
@@ -183,7 +184,7 @@ def _on_grid(soc: Array, voltage_v: Array) -> Array:
     low, high = (_SOC - reach)[wide], (_SOC + reach)[wide]
     fine = np.sort(np.r_[soc, low, high])
     area = cumulative_trapezoid(np.interp(fine, soc, voltage_v), fine, initial=0)
-    result = np.interp(_SOC, soc, voltage_v)
+    result: Array = np.interp(_SOC, soc, voltage_v)
     result[wide] = (np.interp(high, fine, area) - np.interp(low, fine, area)) / (high - low)
     return result
 

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from rig.store.traces import Array
 
 # Charge that flows back ends a branch once it is this share of the record's whole swing.
 _TURN = 0.02
@@ -62,12 +61,13 @@ def find_branches(time_s: Array, current_a: Array, voltage_v: Array) -> list[Bra
         _branch(
             step_ah[start + 1 : end + 1], current_a[start : end + 2], voltage_v[start : end + 2]
         )
-        for start, end in pairwise(_turning_points(np.cumsum(step_ah)))
+        for start, end in pairwise(turning_points(np.cumsum(step_ah), _TURN))
     ]
 
 
-def _turning_points(net_ah: Array) -> list[int]:
-    turn_ah = _TURN * np.ptp(net_ah)
+def turning_points(net_ah: Array, share: float) -> list[int]:
+    """Where each long charge or discharge starts and ends: one beyond `share` of the swing."""
+    turn_ah = share * np.ptp(net_ah)
     moving = np.flatnonzero(np.diff(net_ah))
     reversals = moving[1:][np.diff(np.sign(np.diff(net_ah)[moving])) != 0]
     points: list[int] = []

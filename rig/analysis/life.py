@@ -1,0 +1,145 @@
+"""A cell's capacity by cycle, from tables, sessions and cyclers' files, and its outlook."""
+
+import csv
+import tempfile
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.life import LifeEstimate, create
+from rig.analysis.ocv_branches import turning_points
+from rig.analysis.source import is_session, open_source
+from rig.errors import InputError
+from rig.files.importing import import_file
+from rig.files.output import replacing
+from rig.files.tables import NoTableError, read_columns
+from rig.store import StepTotals, Store
+
+# A swing of charge below this share of the record's widest is a pulse, not half a cycle.
+_HALF_CYCLE = 0.1
+# As a share of the voltage window: how far above the usual cut-off a full discharge may end.
+_CUT_OFF_TOLERANCE = 0.15
+
+
+class Cycle(NamedTuple):
+    """One discharge. Its capacity is NaN or zero if it was not measured."""
+
+    number: float
+    capacity_ah: float
+
+
+def read_cycles(sources: Sequence[str], db: str | None, warnings: list[str]) -> list[Cycle]:
+    """The cycles of one cell. Each source's numbers go on from those of the one before."""
+    cycles: list[Cycle] = []
+    cells = set()
+    for source in sources:
+        if is_session(source):
+            with Store(db) as store:
+                session = store.session(source)
+                cells.add(session.cell)
+                found = _of_session(store, session.id, f"session {session.id}", warnings)
+        else:
+            found = _of_file(Path(source), warnings)
+        if cycles and found and found[0].number <= cycles[-1].number:
+            offset = cycles[-1].number + 1 - min(found[0].number, 1)
+            found = [Cycle(number + offset, capacity_ah) for number, capacity_ah in found]
+        cycles += found
+    if len(cells := cells - {""}) > 1:
+        warnings.append(f"these sessions are of different cells: {', '.join(sorted(cells))}.")
+    if not any(cycle.capacity_ah > 0 for cycle in cycles):
+        signed = any(cycle.capacity_ah < 0 for cycle in cycles)
+        raise InputError(
+            f"there is no capacity in {', '.join(sources)}: "
+            + ("give it without a minus sign." if signed else "that takes a full discharge.")
+        )
+    return cycles
+
+
+def forecast(cycles: Sequence[Cycle], method: str, eol_ah: float) -> list[LifeEstimate]:
+    """The outlook after each cycle, from the cycles up to that one."""
+    estimator = create(method, eol_ah=eol_ah)
+    return [estimator.update(*cycle) for cycle in cycles]
+
+
+def write_forecast(path: Path, cycles: Sequence[Cycle], outlooks: Sequence[LifeEstimate]) -> None:
+    """Write a CSV row for each cycle, empty where there is no such value."""
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["cycle", "capacity_ah", *LifeEstimate._fields])
+        for cycle, outlook in zip(cycles, outlooks, strict=True):
+            writer.writerow(
+                "" if value is None or np.isnan(value) else f"{value:.12g}"
+                for value in (*cycle, *outlook)
+            )
+
+
+def _of_file(path: Path, warnings: list[str]) -> list[Cycle]:
+    try:
+        return _of_table(path)
+    except InputError as not_a_table:
+        # A cycler's export can have these columns too, with many rows to a cycle.
+        try:
+            open_source(path)
+        except InputError as not_a_record:
+            names_a_fault = not isinstance(not_a_record, NoTableError)
+            if names_a_fault and isinstance(not_a_table, NoTableError):
+                raise
+            raise not_a_table from None
+    with tempfile.TemporaryDirectory() as folder:
+        db = Path(folder, "life.db")
+        imported = import_file(path, db)
+        warnings += imported.findings.notes
+        with Store(db) as store:
+            return _of_session(store, imported.session.id, path.name, warnings)
+
+
+def _of_table(path: Path) -> list[Cycle]:
+    columns = read_columns(path, ["cycle", "capacity_ah"], may_be_blank=["capacity_ah"])
+    rows = map(Cycle, columns["cycle"].tolist(), columns["capacity_ah"].tolist())
+    cycles = sorted(rows, key=lambda cycle: cycle.number)
+    for before, after in pairwise(cycles):
+        if before.number == after.number:
+            raise InputError(
+                f"{path} has cycle {after.number:g} more than once. "
+                "Give one cell's capacities, with one row for each cycle."
+            )
+    return cycles
+
+
+def _of_session(store: Store, session_id: int, name: str, warnings: list[str]) -> list[Cycle]:
+    if measured := store.capacities(session_id):
+        return [Cycle(row.number, row.capacity_ah) for row in measured]
+    steps = store.step_totals(session_id)
+    cycles = _discharges(steps) if steps else []
+    full = [cycle for cycle in cycles if cycle.capacity_ah > 0]
+    if not full:
+        warnings.append(f"{name} has no full discharge.")
+    elif len(full) < len(cycles):
+        warnings.append(
+            f"{name}: {len(cycles) - len(full)} of {len(cycles)} discharges stopped short of the "
+            "others' cut-off, and count as missing."
+        )
+    return cycles
+
+
+def _discharges(steps: Sequence[StepTotals]) -> list[Cycle]:
+    """Each long fall of the net charge, so that pauses and regeneration do not split one."""
+    net_ah = np.cumsum([0.0, *(step.charge_ah - step.discharge_ah for step in steps)])
+    end_v = np.array([step.end_voltage_v for step in steps], dtype=float)
+    falls = [
+        (start, end)
+        for start, end in pairwise(turning_points(net_ah, _HALF_CYCLE))
+        if net_ah[end] < net_ah[start]
+    ]
+    if not falls:
+        return []
+    lowest_v = [end_v[start:end].min() for start, end in falls]
+    usual_v = np.quantile(lowest_v, 0.25, method="lower")
+    cut_off_v = usual_v + _CUT_OFF_TOLERANCE * (end_v.max() - usual_v)
+    return [
+        Cycle(number, float(net_ah[start] - net_ah[end]) if low_v <= cut_off_v else np.nan)
+        for number, ((start, end), low_v) in enumerate(zip(falls, lowest_v, strict=True), start=1)
+    ]
