@@ -42,10 +42,8 @@ def review(session: _Session = None, db: Db = None) -> None:
     """Search, plot, compare, replay and export recorded sessions."""
     _need_terminal("review")
     from rig import tui
-    from rig.store import Store
 
-    with Store(db) as store:
-        tui.review(store, store.session(session).id if session else None)
+    tui.review(db, session)
 
 
 def _need_terminal(command: str) -> None:

@@ -1,5 +1,6 @@
 """The terminal interface. It reaches a run only through `rig.store`."""
 
+import gc
 from collections.abc import Sequence
 
 from rig.store import Store
@@ -23,12 +24,15 @@ def watch_run(store: Store, session_ids: Sequence[int], *, exit_when_done: bool)
     _run(WatchRun(store, session_ids, exit_when_done=exit_when_done))
 
 
-def review(store: Store, session_id: int | None = None) -> None:
-    """Show the recorded sessions, starting with that one."""
-    _run(Review(store, session_id))
+def review(db: str | None = None, session: int | str | None = None) -> None:
+    """Show the sessions recorded in a database, starting with that one."""
+    with Store(db) as store:
+        _run(Review(store, store.session(session).id if session else None, db))
 
 
 def _run(app: Viewer) -> None:
+    # The collector would otherwise walk through every imported module, again and again.
+    gc.freeze()
     app.run()
     if app.failure:
         raise app.failure

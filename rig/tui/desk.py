@@ -13,7 +13,7 @@ from rig.tui.drawing.status import Banner, dangers, ending, identity, local_only
 from rig.tui.reading.monitor import Monitor, Snapshot
 from rig.tui.reading.poller import Poller, describe
 
-_PERIOD_S = 0.25
+_PERIOD_S = 0.35
 _STOP_PATIENCE_S = 2.0
 _LAST_RESORT = "`cellrig off --bench FILE` switches the outputs off without it."
 

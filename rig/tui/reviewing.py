@@ -16,15 +16,16 @@ class Review(Viewer):
 
     BINDINGS: ClassVar[list[BindingType]] = [*COMMON_BINDINGS]
 
-    def __init__(self, store: Store, session_id: int | None) -> None:
+    def __init__(self, store: Store, session_id: int | None, db: str | None) -> None:
         super().__init__(store, Monitor(store, (), discover=False), steers=False)
         self._session_id = session_id
+        self._db = db
 
     def on_mount(self) -> None:
         """Open on the one session, or else on the list."""
         self.push_screen(Catalogue(self.desk, "Sessions", self._open))
         if self._session_id:
-            self.push_screen(RecordScreen(self.desk, self._session_id))
+            self.push_screen(RecordScreen(self.desk, self._session_id, self._db))
 
     def _open(self, session: Session) -> None:
-        self.push_screen(RecordScreen(self.desk, session.id))
+        self.push_screen(RecordScreen(self.desk, session.id, self._db))

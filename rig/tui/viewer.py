@@ -14,7 +14,7 @@ from rig.tui.drawing import palette
 from rig.tui.drawing.status import identity
 from rig.tui.reading.monitor import Monitor, Snapshot
 from rig.tui.reading.poller import describe
-from rig.tui.screens.dialogs import Prompt
+from rig.tui.screens.dialogs import Field, Form
 from rig.tui.screens.frame import Frame
 from rig.tui.screens.help import Help
 
@@ -105,11 +105,12 @@ class Viewer(App[None]):
         """Ask for a note, and keep it with the session."""
         if target := self.target:
 
-            def keep(text: str | None) -> None:
-                if text:
-                    self.write("Noted.", self.desk.store.add_note, target.session.id, text)
+            def keep(answers: list[str] | None) -> None:
+                if answers and answers[0]:
+                    self.write("Noted.", self.desk.store.add_note, target.session.id, answers[0])
 
-            self.push_screen(Prompt(f"Note on {identity(target.session)}", "", "Keep it"), keep)
+            title = f"Add to {identity(target.session)}"
+            self.push_screen(Form(title, "", [Field("Note")], "Keep it"), keep)
 
     def action_help(self) -> None:
         """Show the keys, or stop showing them."""

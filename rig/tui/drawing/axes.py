@@ -1,11 +1,17 @@
 """Round numbers for the sides of a plot."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from rig.text import duration
+from rig.tui.drawing.layout import scientific
 
 LABEL_WIDTH = 6
+# A label stands for the second of its row's four dots. In rows, these are the dots beyond it.
+_ABOVE, _BELOW = 1 / 4, 2 / 4
+# A value this far beyond the outermost dot is still rounded to it.
+_SLACK = 0.45 / 4
 _MINUTE, _HOUR, _DAY = 60, 3600, 86400
 _TIME_STEPS_S = (
     *(1, 2, 5, 10, 15, 30),
@@ -23,38 +29,54 @@ class Axis(NamedTuple):
     ticks: dict[float, str]
 
 
-def linear_axis(low: float, high: float, labels: int, least_span: float) -> Axis:
-    """An axis that holds `low` to `high`, and never magnifies less than `least_span` of noise."""
+def linear_axis(low: float, high: float, rows: int, least_span: float) -> Axis:
+    """A vertical axis that holds `low` to `high`, and never magnifies less than `least_span`."""
     least_span = max(least_span, 0.002 * max(abs(low), abs(high)))
     if (lacking := least_span - (high - low)) > 0:
         low, high = low - lacking / 2, high + lacking / 2
-    power = 10.0 ** math.ceil(math.log10(high - low))
-    for step in (power * factor for factor in (1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01)):
-        # Ends that move in fifths of a step keep a live plot from twitching.
-        first, last = math.floor(5 * low / step + 1e-9), math.ceil(5 * high / step - 1e-9)
-        values = [n * step for n in range(math.ceil(first / 5), last // 5 + 1)]
-        if len(values) >= labels:
-            break
+    power = math.floor(math.log10(high - low))
+    steps = [factor * 10.0**n for n in range(power - 2, power + 2) for factor in (1, 2, 5)]
+    bottom, top, step, values = _on_rows(low, high, rows, steps)
     decimals = max(0, -math.floor(math.log10(step) + 1e-9))
-    ticks = {value: _label(value, decimals) for value in values}
-    return Axis(first * step / 5, last * step / 5, ticks)
+    return Axis(bottom, top, {value: _label(value, decimals) for value in values})
+
+
+def log_axis(low: float, high: float, rows: int) -> Axis:
+    """A vertical axis labelled in whole decades, for values that are already logarithms."""
+    bottom, top, _, powers = _on_rows(low, high, rows, (1, 2, 3, 5, 10, 20, 50, 100, 300, 1000))
+    ticks = {n: f"{10.0**n:g}" if -3 <= n <= 3 else f"1e{n:.0f}" for n in powers}
+    return Axis(bottom, top, ticks)
+
+
+def _on_rows(
+    low: float, high: float, rows: int, steps: Sequence[float]
+) -> tuple[float, float, float, list[float]]:
+    """The tightest range whose labels, a round step apart, each fall on a row."""
+    closest = 1 if rows < 5 else 2
+    farthest = max(closest, min(rows - 1, max(3, rows // 3)))
+    options = [(step, apart) for step in steps for apart in range(closest, farthest + 1)]
+    for step, apart in sorted(options, key=lambda option: option[0] / option[1]):
+        row = step / apart
+        first = math.floor(low / row + _BELOW + _SLACK)
+        spare = first + rows - 1 - math.ceil(high / row - _ABOVE - _SLACK)
+        first -= max(spare, 0) // 2
+        values = [n // apart * step for n in range(first, first + rows) if n % apart == 0]
+        if spare >= 0 and len(values) >= min(rows, 2):
+            return (first - _BELOW) * row, (first + rows - 1 + _ABOVE) * row, step, values
+    return low, max(high, low + 1e-6), 1.0, []
 
 
 def _label(value: float, decimals: int) -> str:
     text = f"{value:.{decimals}f}"
-    return text if len(text) <= LABEL_WIDTH else f"{value:.0e}".replace("e+", "e")
+    return text if len(text) <= LABEL_WIDTH else scientific(value)
 
 
-def log_axis(low: float, high: float, labels: int) -> Axis:
-    """An axis of whole decades, for values that are already logarithms."""
-    first = math.floor(low)
-    last = max(math.ceil(high), first + 1)
-    stride = max(1, (last - first) // labels)
-    ticks = {
-        float(power): f"{10.0**power:g}" if -3 <= power <= 4 else f"1e{power}"
-        for power in range(first, last + 1, stride)
-    }
-    return Axis(first, last, ticks)
+def count_axis(last: int, width: int) -> Axis:
+    """From 1 to `last`, labelled as closely as that many characters allow."""
+    last = max(last, 2)
+    steps = (factor * 10**n for n in range(9) for factor in (1, 2, 5))
+    step = next(step for step in steps if max(width, 1) * step >= 8 * (last - 1))
+    return Axis(1, last, {n: str(n) for n in range(step, last + 1, step)})
 
 
 def time_axis(start_s: float, end_s: float, width: int) -> Axis:

@@ -16,7 +16,7 @@ from rich.text import Span, Text
 from rig.store.traces import Array, Series
 from rig.tui.drawing import palette
 from rig.tui.drawing.axes import LABEL_WIDTH, Axis, linear_axis, log_axis
-from rig.tui.drawing.layout import fitted, spread, styled
+from rig.tui.drawing.layout import spread, styled
 
 MARGIN = LABEL_WIDTH + 1
 
@@ -51,6 +51,8 @@ class Chart:
     logarithmic: bool = False
     remark: Text | None = None
     marks: Sequence[Mark] = ()
+    guesses: Sequence[Series] = ()
+    """Drawn as sparse grey dots, and never allowed to stretch the axis of the lines."""
     when_empty: str = "no data"
 
 
@@ -67,25 +69,27 @@ def draw_chart(chart: Chart, across: Axis, width: int, height: int) -> list[Text
     if columns < 2 or rows < 1:
         return lines[:height]
     visible = [_visible(line.series, chart, across) for line in chart.lines]
-    values = np.concatenate([np.empty(0), *(series.values for series in visible)])
-    values = values[np.isfinite(values)]
+    guesses = [_visible(series, chart, across) for series in chart.guesses]
+    values = _finite(visible)
+    if not len(values) and len(guessed := _finite(guesses)):
+        values = np.quantile(guessed, [0.02, 0.98])
     if not len(values):
         body = [Text() for _ in range(rows)]
         body[(rows - 1) // 2] = styled(chart.when_empty.center(columns), palette.MUTED)
         return lines + [_labelled("", line) for line in body]
-    low, high, wanted = float(values.min()), float(values.max()), max(2, (rows + 2) // 4)
+    low, high = float(values.min()), float(values.max())
     up = (
-        log_axis(low, high, wanted)
+        log_axis(low, high, rows)
         if chart.logarithmic
-        else linear_axis(low, high, wanted, chart.least_span)
+        else linear_axis(low, high, rows, chart.least_span)
     )
     labels = {round(_dot_row(value, up, rows)) // 4: label for value, label in up.ticks.items()}
-    body = _body(chart, visible, across, up, columns, rows)
+    body = _body(chart, visible, guesses, across, up, columns, rows)
     return lines + [_labelled(labels.get(row, ""), line) for row, line in enumerate(body)]
 
 
 def _labelled(label: str, line: Text) -> Text:
-    side = fitted(styled(label, palette.MUTED), LABEL_WIDTH, right=True)
+    side = (label.rjust(LABEL_WIDTH), palette.MUTED)
     return Text.assemble(side, ("┤" if label else "│", palette.FAINT), line)
 
 
@@ -98,23 +102,37 @@ def _visible(series: Series, chart: Chart, across: Axis) -> Series:
     return Series(series.time_s[inside], np.where(np.abs(values) < 1e300, values, np.nan))
 
 
+def _finite(visible: list[Series]) -> Array:
+    values = np.concatenate([np.empty(0), *(series.values for series in visible)])
+    return np.compress(np.isfinite(values), values)
+
+
 def _dot_row(value: float, up: Axis, rows: int) -> float:
     return (up.high - value) / (up.high - up.low) * (4 * rows - 1)
 
 
 def _body(
-    chart: Chart, visible: list[Series], across: Axis, up: Axis, columns: int, rows: int
+    chart: Chart,
+    visible: list[Series],
+    guesses: list[Series],
+    across: Axis,
+    up: Axis,
+    columns: int,
+    rows: int,
 ) -> list[Text]:
     codes = np.zeros((rows, columns), dtype=np.int64)
     owners = np.zeros((rows, columns), dtype=np.int64)
-    for owner, series in enumerate(visible):
+    for owner, series in enumerate([*guesses, *visible]):
         x = (series.time_s - across.low) / (across.high - across.low) * (2 * columns - 1)
         y = (up.high - series.values) / (up.high - up.low) * (4 * rows - 1)
-        dots = _trace(x, y, columns, rows)
+        top, bottom = _extremes(x, y, 2 * columns)
+        if owner < len(guesses):
+            top = bottom = np.where(np.arange(len(top)) % 4, np.nan, (top + bottom) / 2)
+        dots = _braille(top, bottom, rows)
         # A character has one colour, so dots beneath would pass for those of the line on top.
         codes, owners = np.where(dots, dots, codes), np.where(dots, owner, owners)
     characters = np.where(codes, _BLANK + codes, ord(" "))
-    styles = [line.style for line in chart.lines]
+    styles = [palette.DIM] * len(guesses) + [line.style for line in chart.lines]
     marked = {
         column_of(mark.time_s, across, columns): mark.style
         for mark in chart.marks
@@ -127,17 +145,22 @@ def _body(
     return [_row(*row, styles) for row in zip(characters, owners, strict=True)]
 
 
-def _trace(x: Array, y: Array, columns: int, rows: int) -> NDArray[np.int64]:
-    """Braille bits for a line: each column of dots is filled between the line's extremes in it."""
-    top, bottom = np.full(2 * columns, np.nan), np.full(2 * columns, np.nan)
-    if len(x):
-        edges = np.interp(np.arange(2 * columns + 1) - 0.5, x, y, left=np.nan, right=np.nan)
-        top, bottom = np.fmin(edges[:-1], edges[1:]), np.fmax(edges[:-1], edges[1:])
-        np.fmin.at(top, np.rint(x).astype(np.intp), y)
-        np.fmax.at(bottom, np.rint(x).astype(np.intp), y)
+def _extremes(x: Array, y: Array, count: int) -> tuple[Array, Array]:
+    """The least and the greatest y of a line in each column of dots. NaN where it is broken."""
+    if not len(x):
+        return np.full(count, np.nan), np.full(count, np.nan)
+    edges = np.interp(np.arange(count + 1) - 0.5, x, y, left=np.nan, right=np.nan)
+    least, greatest = np.fmin(edges[:-1], edges[1:]), np.fmax(edges[:-1], edges[1:])
+    np.fmin.at(least, np.rint(x).astype(np.intp), y)
+    np.fmax.at(greatest, np.rint(x).astype(np.intp), y)
+    return least, greatest
+
+
+def _braille(top: Array, bottom: Array, rows: int) -> NDArray[np.int64]:
+    """The bits of the characters that fill each column of dots from its top to its bottom."""
     dot_rows = np.arange(4 * rows)[:, np.newaxis]
     lit = (dot_rows >= np.rint(top)) & (dot_rows <= np.rint(bottom))
-    bits: NDArray[np.int64] = np.einsum("aibj,ij->ab", lit.reshape(rows, 4, columns, 2), _DOTS)
+    bits: NDArray[np.int64] = np.einsum("aibj,ij->ab", lit.reshape(rows, 4, -1, 2), _DOTS)
     return bits
 
 

@@ -7,19 +7,22 @@ from rich.text import Text
 
 from rig.store import StoredEstimate
 from rig.tui.drawing import palette
-from rig.tui.drawing.layout import NONE, Cell, Column, Table, number, styled
+from rig.tui.drawing.layout import NONE, Cell, Column, Table, number, scientific, styled
 from rig.tui.reading.monitor import Snapshot
+from rig.tui.reading.series import Replayed
 
+_WIDEST = 110
+# The space after a title is the place of the bracket round a value that is not valid.
 _COLUMNS = (
-    Column("Estimator", 9),
+    Column("Estimator", 10),
     Column("Valid", 5),
-    Column(">R0/mΩ", 7, 1),
-    Column(">R1/mΩ", 7, 1),
-    Column(">C1/F", 7, 1),
-    Column(">OCV/V", 7, 1),
-    Column(">SOC/%", 10, 1),
+    Column(">R0/mΩ ", 7, 1),
+    Column(">R1/mΩ ", 7, 1),
+    Column(">C1/F ", 7, 1),
+    Column(">OCV/V ", 7, 1),
+    Column(">SOC/% ", 10, 1),
     Column(">E_k/mV", 6, 1),
-    Column(">‖P‖", 7, 1),
+    Column(">‖P‖", 6, 1),
     Column(">Mode", 4, 1),
 )
 
@@ -32,11 +35,15 @@ def estimator_styles(names: Iterable[str]) -> dict[str, Style]:
 def draw_estimates(snapshot: Snapshot, styles: Mapping[str, Style], width: int) -> list[Text]:
     """A row for each estimator. One that `styles` leaves out is not being plotted."""
     if not snapshot.setup.estimators:
-        return [styled("No estimator ran on this record.", palette.MUTED)]
-    table = Table(_COLUMNS, width, gap=1)
+        return [
+            styled(
+                "No estimator ran on this record. In `cellrig review`, r replays it.", palette.MUTED
+            )
+        ]
+    table = Table(_COLUMNS, min(width, _WIDEST), gap=1)
     lines = [table.header()]
     for name in snapshot.setup.estimators:
-        label = legend(name, styles)
+        label = _legend(name, styles)
         if estimate := snapshot.estimates.get(name):
             lines.append(table.row([label, *_cells(estimate, snapshot.is_fresh)]))
         else:
@@ -46,7 +53,18 @@ def draw_estimates(snapshot: Snapshot, styles: Mapping[str, Style], width: int) 
     return lines
 
 
-def legend(name: str, styles: Mapping[str, Style]) -> Text:
+def draw_comparison(replayed: Replayed, styles: Mapping[str, Style], width: int) -> list[Text]:
+    """How each estimator of a replay did."""
+    rows: list[list[Cell]] = [[_legend(name, styles), *figures] for name, *figures in replayed.rows]
+    titles = ["Replayed", *replayed.headers[1:]]
+    columns = [Column(title, len(title.lstrip(">")), 1) for title in titles]
+    lines = Table(columns, min(width, _WIDEST), gap=1).lines(rows)
+    return (
+        [*lines, styled(replayed.legend, palette.MUTED)] if width >= len(replayed.legend) else lines
+    )
+
+
+def _legend(name: str, styles: Mapping[str, Style]) -> Text:
     """An estimator's name, after a piece of its line if that is plotted."""
     return (
         styled(f"━ {name}", styles[name]) if name in styles else styled(f"  {name}", palette.MUTED)
@@ -65,17 +83,13 @@ def _cells(estimate: StoredEstimate, is_fresh: bool) -> list[Cell]:
         number(estimate.ocv_v),
         soc,
     ]
-    norm = estimate.covariance_norm
     return [
         styled("✓ yes", palette.GOOD if is_fresh else figure)
         if estimate.valid
         else styled("✗ no", palette.MUTED),
         *(styled(f"{text} ", figure) if estimate.valid else _guess(text) for text in parameters),
-        styled(
-            NONE if estimate.residual_rms_v is None else _millivolts(estimate.residual_rms_v),
-            figure,
-        ),
-        styled(NONE if norm is None else f"{norm:.1e}".replace("e+", "e"), figure),
+        styled(_millivolts(estimate.residual_rms_v), figure),
+        styled(_norm(estimate.covariance_norm), figure),
         styled((estimate.mode or NONE).upper(), figure),
     ]
 
@@ -86,5 +100,11 @@ def _guess(text: str) -> Text:
     return styled(f"({text})" if plausible else f"{NONE} ", palette.DIM + Style(italic=True))
 
 
-def _millivolts(value_v: float) -> str:
-    return f"{1e3 * value_v:.2f}" if value_v < 1 else ">999"
+def _millivolts(value_v: float | None) -> str:
+    if value_v is None:
+        return NONE
+    return f"{1e3 * value_v:.2f}" if value_v < 1 else scientific(1e3 * value_v)
+
+
+def _norm(value: float | None) -> str:
+    return number(value, digits=2) if value is None or 0.1 <= value < 1e3 else scientific(value)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
+from rich.cells import cell_len
 from rich.style import Style
 from rich.text import Text
 
@@ -12,6 +13,7 @@ from rig.text import printable
 from rig.tui.drawing import palette
 
 NONE = "–"
+_LEAST_WIDTH = 7
 
 Cell = str | Text
 
@@ -87,9 +89,15 @@ def number(value: float | None, scale: float = 1.0, digits: int = 4) -> str:
         return NONE
     value *= scale
     if not 1e-3 <= abs(value) < 1e6:
-        return f"{value:.1e}" if value else "0"
+        return scientific(value) if value else "0"
     whole_digits = len(f"{abs(value):.0f}") if abs(value) >= 0.1 else 0
     return f"{value:.{max(0, digits - whole_digits)}f}"
+
+
+def scientific(value: float) -> str:
+    """Such as `2.4e3` and `1e-12`."""
+    mantissa, _, exponent = f"{value:.1e}".partition("e")
+    return f"{mantissa.removesuffix('.0')}e{int(exponent)}" if exponent else mantissa
 
 
 class Column(NamedTuple):
@@ -99,9 +107,19 @@ class Column(NamedTuple):
     """Numbers are set to the right, which a leading '>' asks for."""
     width: int
     stretch: int = 0
-    """Its share of any spare width."""
+    """Its share of any width to spare, or lacking."""
     expendable: int = 0
     """When width is short, the column with the highest goes first. At 0 it always stays."""
+
+
+def sized(columns: Sequence[Column], rows: Sequence[Sequence[Cell]]) -> list[Column]:
+    """The columns, those that do not stretch made wide enough for these rows."""
+    return [
+        column
+        if column.stretch
+        else column._replace(width=max([column.width, *(cell_len(str(row[n])) for row in rows)]))
+        for n, column in enumerate(columns)
+    ]
 
 
 class Table:
@@ -116,9 +134,9 @@ class Table:
             if spare < 0 and columns[n].expendable:
                 spare += shown.pop(n).width + gap
         stretches = [column.stretch for column in shown.values()]
-        extras = shares(max(spare, 0), stretches) if any(stretches) else stretches
+        extras = shares(spare, stretches) if any(stretches) else stretches
         self._widths = {
-            n: column.width + extra
+            n: max(column.width + extra, min(column.width, _LEAST_WIDTH))
             for (n, column), extra in zip(shown.items(), extras, strict=True)
         }
 

@@ -21,7 +21,7 @@ from rig.tui.drawing.layout import beside, fitted, shares, styled
 from rig.tui.reading.series import DIAGNOSTICS, EMPTY, Track
 from rig.tui.reading.timeline import Picture
 
-_GAP = 3
+GAP = 3
 # Title, scale from SI, and the least span of the axis.
 _ESTIMATES = {
     "r0_ohm": ("R0 / mΩ", 1e3, 0.1),
@@ -47,17 +47,23 @@ def signal_charts(picture: Picture) -> list[Chart]:
     tiny = all(np.nanmax(np.abs(line.series.values), initial=0.0) < 0.1 for line in current)
     charts = [
         Chart("Voltage / V", lines("voltage_v", palette.VOLTAGE), least_span=0.01),
-        Chart("Current / mA", current, 1e3, 0.1) if tiny else Chart("Current / A", current),
+        Chart("Current / mA", current, 1e3, 0.1)
+        if tiny
+        else Chart("Current / A", current, least_span=0.01),
     ]
     chamber = Line(picture.signals.get("chamber_c", EMPTY), palette.DIM)
     warmth = [chamber, *lines("temperature_c", palette.TEMPERATURE)]
-    if any(np.isfinite(line.series.values).any() for line in warmth):
+    if any(map(_has_values, warmth)):
         charts.append(Chart("Temperature / °C", warmth, least_span=1.0))
     charts = [replace(chart, remark=_extremes(chart)) for chart in charts]
-    if np.isfinite(chamber.series.values).any():
+    if _has_values(chamber):
         legend = styled("── chamber", palette.DIM)
         charts[-1] = replace(charts[-1], remark=Text("  ").join([legend, _extremes(charts[-1])]))
     return charts
+
+
+def _has_values(line: Line) -> bool:
+    return bool(np.isfinite(line.series.values).any())
 
 
 def _extremes(chart: Chart) -> Text:
@@ -73,14 +79,18 @@ def estimate_chart(name: str, tracks: Mapping[str, Track], styles: Mapping[str, 
     """One field of the estimators that `styles` names."""
     title, scale, least_span = _ESTIMATES[name]
     shown = {key: track for key, track in tracks.items() if key in styles}
+    lines = [Line(track.fields.get(name, EMPTY), styles[key]) for key, track in shown.items()]
     chart = Chart(
         title,
-        [Line(track.fields.get(name, EMPTY), styles[key]) for key, track in shown.items()],
+        lines,
         scale,
         least_span,
-        logarithmic=name in DIAGNOSTICS,
+        logarithmic=name in DIAGNOSTICS or (name != "soc" and _spans_decades(lines)),
         when_empty="no estimate" if name in DIAGNOSTICS else "no valid estimate",
     )
+    guesses = [track.guesses[name] for track in shown.values() if name in track.guesses]
+    if any(np.isfinite(series.values).any() for series in guesses):
+        return replace(chart, guesses=guesses, remark=styled("⠂⠂⠂ not valid", palette.DIM))
     if name != "residual_rms_v":
         return chart
     switches = [
@@ -90,6 +100,13 @@ def estimate_chart(name: str, tracks: Mapping[str, Track], styles: Mapping[str, 
     ]
     remark = styled(switches[-1][1], switches[-1][0].style) if switches else None
     return replace(chart, marks=[mark for mark, _ in switches], remark=remark)
+
+
+def _spans_decades(lines: Sequence[Line]) -> bool:
+    """Whether one excursion, as at the cut-off, would flatten the rest on a linear axis."""
+    values = np.concatenate([np.empty(0), *(line.series.values for line in lines)])
+    values = values[values > 0]
+    return bool(len(values) and values.max() > 30 * values.min())
 
 
 def draw_stack(
@@ -109,18 +126,9 @@ def draw_stack(
     return lines + foot
 
 
-def draw_stacks(
-    stacks: Sequence[Sequence[Chart]],
-    picture: Picture,
-    width: int,
-    height: int,
-    *,
-    with_steps: bool,
-) -> list[Text]:
-    """Stacks side by side."""
-    each = (width - _GAP * (len(stacks) - 1)) // len(stacks)
-    blocks = [draw_stack(stack, picture, each, height, with_steps=with_steps) for stack in stacks]
-    return beside(blocks, each, _GAP)
+def column_width(width: int, columns: int) -> int:
+    """The width of each of so many plots side by side."""
+    return (width - GAP * (columns - 1)) // columns
 
 
 def _marked_events(picture: Picture, width: int) -> list[Event]:
@@ -153,8 +161,8 @@ def _ribbon(picture: Picture, columns: int) -> Text:
             ribbon.append(" " * room)
             continue
         step = picture.steps[index]
-        names = (f"{step.number} {step.text}", f"{step.number} {step.kind}", step.kind, "")
-        name = next(name for name in names if len(name) < room)
+        names = (f"{step.number} {step.text}", f"{step.number} {step.kind}", step.kind)
+        name = next((name for name in names if len(name) < room - 1), "")
         style = palette.STEP_KINDS.get(step.kind, palette.OTHER_STEP)
         ribbon.append("▏", style + palette.MUTED)
         ribbon.append(fitted(name, room - 1).plain, style)
@@ -168,12 +176,12 @@ def draw_grid(voltages: Sequence[tuple[str, Picture]], width: int, height: int) 
     across = min(math.ceil(math.sqrt(len(voltages))), max(1, width // 38))
     across = 1 if len(voltages) == 2 and height > width // 4 else across
     down = math.ceil(len(voltages) / across)
-    each = (width - _GAP * (across - 1)) // across
+    each = column_width(width, across)
     lines = []
     for row, rows in enumerate(shares(height, [1] * down)):
         blocks = []
         for title, picture in voltages[row * across : (row + 1) * across]:
             chart = replace(signal_charts(picture)[0], title=title)
             blocks.append(draw_stack([chart], picture, each, rows, with_steps=rows >= 12))
-        lines += beside(blocks, each, _GAP)
+        lines += beside(blocks, each, GAP)
     return lines

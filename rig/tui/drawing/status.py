@@ -114,16 +114,17 @@ def ending(snapshot: Snapshot) -> list[Banner]:
     session = snapshot.session
     if session.state.is_live or session.state == State.IMPORTED:
         return []
-    sign, _, style = _LOOKS[session.state]
+    sign, quiet, style = _LOOKS[session.state]
+    if session.state in (State.COMPLETED, State.STOPPED):
+        style = quiet + palette.SELECTED + Style(bold=True)
     word, advice = session.state.upper(), ""
     if session.state == State.INTERRUPTED and snapshot.setup.plan_text:
         word = "CONTROLLER DEAD" if snapshot.is_local else "CONTROLLER SILENT"
-        advice = (
-            " Nothing checks the cell: see that its output is off."
-            f" `cellrig resume {session.id}` continues the test."
-            if snapshot.is_local
-            else f" Look at {session.host}."
-        )
+        advice = f" Look at {session.host}."
+        if snapshot.is_local:
+            advice = f" `cellrig resume {session.id}` continues the test."
+            if not snapshot.is_rescued:
+                advice = f" Nothing checks the cell: see that its output is off.{advice}"
     reason = f": {_sentence(session.reason)}" if session.reason else "."
     return [Banner(f"{sign} {word} at {duration(session.duration_s)}{reason}{advice}", style)]
 

@@ -6,26 +6,35 @@ from typing import NamedTuple
 from sqlalchemy import select
 
 from rig.analysis.summary.tables import local_time
-from rig.store import Session, Store, schema
+from rig.store import Session, State, Store, schema
 
 
 class Entry(NamedTuple):
     """A session, and the text in which a search looks."""
 
     session: Session
+    length_s: float
     text: str
 
 
 def read_catalogue(store: Store) -> list[Entry]:
     """Every session, newest first."""
-    events = schema.events
-    query = select(events.c.session_id, events.c.message).filter_by(code="note")
+    events, sessions, samples = schema.events, schema.sessions, schema.samples
+    noted = select(events.c.session_id, events.c.message).filter_by(code="note")
+    # An imported record keeps its file's time, which need not start at 0.
+    first = select(samples.c.time_s).filter_by(session_id=sessions.c.id, seq=0).scalar_subquery()
+    imported = select(sessions.c.id, first).where(sessions.c.state == State.IMPORTED)
     notes = defaultdict(list)
     with store.database.read() as connection:
-        for session_id, message in connection.execute(query):
+        for session_id, message in connection.execute(noted):
             notes[session_id].append(message)
+        first_s = {row[0]: row[1] for row in connection.execute(imported)}
     return [
-        Entry(session, " ".join([*_words(session), *notes[session.id]]).casefold())
+        Entry(
+            session,
+            session.duration_s - (first_s.get(session.id) or 0.0),
+            " ".join([*_words(session), *notes[session.id]]).casefold(),
+        )
         for session in reversed(store.sessions())
     ]
 
@@ -39,11 +48,11 @@ def _words(session: Session) -> list[str]:
     ]
 
 
-def search(entries: list[Entry], query: str) -> list[Session]:
-    """The sessions that match every word. `#12` is an id, and so may a plain `12` be."""
+def search(entries: list[Entry], query: str) -> list[Entry]:
+    """The entries that match every word. `#12` is an id."""
     words = query.casefold().split()
     return [
-        session
-        for session, text in entries
-        if all(word in text or word.removeprefix("#") == str(session.id) for word in words)
+        entry
+        for entry in entries
+        if all(word in entry.text or word == f"#{entry.session.id}" for word in words)
     ]

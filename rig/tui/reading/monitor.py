@@ -18,11 +18,11 @@ from rig.store import (
 )
 
 OFF_UNCONFIRMED = "off-unconfirmed"
-GUARDIAN = "guardian"
+_GUARDIAN = "guardian"
 # After any of these, the controller or the guardian has the output in hand again.
-_REASSURING = ("off-confirmed", GUARDIAN, "gap")
+_REASSURING = ("off-confirmed", _GUARDIAN, "gap")
 
-STALE_AFTER_S = 3.0
+_STALE_AFTER_S = 3.0
 # A copy on the lab's server is only as fresh as the last pass of `cellrig sync`.
 _COPY_STALE_AFTER_S = 30.0
 _SWEEP_PERIOD_S = 0.9
@@ -52,6 +52,12 @@ class Snapshot:
     def is_fresh(self) -> bool:
         """Whether the readings tell what the cell is doing now."""
         return self.session.state.is_live and not self.stale
+
+    @property
+    def is_rescued(self) -> bool:
+        """Whether the guardian has switched the output off since the test last ran."""
+        codes = (event.code for event in reversed(self.events))
+        return next((code for code in codes if code in (_GUARDIAN, "gap")), None) == _GUARDIAN
 
     @property
     def critical(self) -> list[Event]:
@@ -90,7 +96,7 @@ class _Channel:
             _doubt(self._events),
             self._capacities,
             aftermath[-1] if aftermath else None,
-            self._staleness(session, STALE_AFTER_S if is_local else _COPY_STALE_AFTER_S),
+            self._staleness(session, _STALE_AFTER_S if is_local else _COPY_STALE_AFTER_S),
         )
 
     def _read_events(self, session_id: int, thorough: bool) -> None:

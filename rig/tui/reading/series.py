@@ -60,6 +60,9 @@ class Track:
     """One estimator's history."""
 
     fields: dict[str, Series] = field(default_factory=dict)
+    """Its parameters where they were valid, and its diagnostics."""
+    guesses: dict[str, Series] = field(default_factory=dict)
+    """Its parameters where they were not."""
     switches: list[tuple[float, str]] = field(default_factory=list)
     """When it took up each mode, such as `rls` and then `rtls`."""
 
@@ -71,15 +74,30 @@ class Track:
         buckets: int,
     ) -> None:
         """Add later estimates, and forget those before `start_s`. Invalid ones become breaks."""
-        time_s = columns["time_s"]
-        tails = {name: np.where(columns["valid"], columns[name], np.nan) for name in PARAMETERS}
+        time_s, valid = columns["time_s"], columns["valid"]
+        tails = {name: np.where(valid, columns[name], np.nan) for name in PARAMETERS}
         tails |= {name: columns[name] for name in DIAGNOSTICS}
-        self.fields = {
-            name: grown(self.fields.get(name, EMPTY), Series(time_s, values), start_s, buckets)
-            for name, values in tails.items()
+
+        def grow(known: dict[str, Series], name: str, values: Array) -> Series:
+            return grown(known.get(name, EMPTY), Series(time_s, values), start_s, buckets)
+
+        self.fields = {name: grow(self.fields, name, values) for name, values in tails.items()}
+        self.guesses = {
+            name: grow(self.guesses, name, np.where(valid, np.nan, columns[name]))
+            for name in PARAMETERS
         }
         switches = self.switches.copy()
         for index, mode in enumerate(modes):
             if mode and (not switches or switches[-1][1] != mode):
                 switches.append((float(time_s[index]), mode))
         self.switches = switches
+
+
+@dataclass(frozen=True, eq=False)
+class Replayed:
+    """Each estimator's track in a replay, and the table that compares them."""
+
+    tracks: dict[str, Track]
+    headers: list[str]
+    rows: list[list[str]]
+    legend: str

@@ -6,7 +6,7 @@ from rig.store import Event, Session, Step, Store
 from rig.store.traces import Series
 from rig.tui.reading.history import History
 from rig.tui.reading.monitor import Snapshot
-from rig.tui.reading.series import Track, with_gaps
+from rig.tui.reading.series import Replayed, Track, with_gaps
 from rig.tui.reading.span import Extent, Span
 
 
@@ -26,13 +26,11 @@ class Picture:
 
 
 class Timeline:
-    """The keys set `span`, `overlay` and `replayed`; a worker's `read` replaces `picture`."""
+    """The keys set `span` and `overlay`; a worker's `read` replaces `picture`."""
 
     def __init__(self, store: Store, session_id: int, span: Span) -> None:
         self.span = span
         self.overlay: Session | None = None
-        self.replayed: dict[str, Track] | None = None
-        """Estimates to plot instead of the recorded ones."""
         self.picture = Picture()
         self.extent: Extent = (0.0, 0.0)
         self._store = store
@@ -40,9 +38,11 @@ class Timeline:
         self._overlay_histories: dict[int, History] = {}
         self._request: object = None
 
-    def read(self, snapshot: Snapshot, *, with_estimates: bool) -> None:
-        """Bring `picture` up to date, unless it is."""
-        session, span, overlay, replayed = snapshot.session, self.span, self.overlay, self.replayed
+    def read(
+        self, snapshot: Snapshot, *, with_estimates: bool, replayed: Replayed | None = None
+    ) -> None:
+        """Bring `picture` up to date. A replay's estimates take the place of the recorded ones."""
+        session, span, overlay = snapshot.session, self.span, self.overlay
         request = (session.samples, len(snapshot.events), span, overlay, replayed, with_estimates)
         if request == self._request:
             return
@@ -56,7 +56,7 @@ class Timeline:
         self.extent = (first_s, last_s)
         start_s, end_s = span.within(self.extent)
         gaps_s = [event.time_s for event in snapshot.events if event.code == "gap"]
-        tracks = replayed or {}
+        tracks = replayed.tracks if replayed else {}
         if with_estimates and not replayed:
             tracks = history.tracks(snapshot.setup.estimators, start_s, end_s)
         picture = Picture(

@@ -25,20 +25,22 @@ from rig.tui.widgets import Lines, Listing
 
 _COLUMNS = (
     Column(">#", 4),
-    Column("Started", 16, expendable=1),
-    Column("Name", 11, stretch=2),
-    Column("Cell", 12, stretch=1),
-    Column("Host", 10, expendable=6),
-    Column("Bench", 9, expendable=5),
-    Column("Ch", 2, expendable=2),
+    Column("Started", 16),
+    Column("Name", 22, stretch=3),
+    Column("Cell", 16, stretch=1),
+    Column("Host", 10, expendable=5),
+    Column("Bench", 9, expendable=4),
+    Column("Ch", 2, expendable=1),
     Column("State", 13),
-    Column(">Length", 12),
-    Column(">Samples", 9, expendable=3),
-    Column("Reason", 20, stretch=3, expendable=4),
+    Column(">Length", 8),
+    Column(">Samples", 9, expendable=2),
+    Column("Reason", 20, stretch=3, expendable=3),
 )
+_DAY_S = 86400
 
 
-def _cells(session: Session) -> list[Cell]:
+def _cells(entry: Entry) -> list[Cell]:
+    session, length_s = entry.session, entry.length_s
     return [
         str(session.id),
         local_time(session.started_unix_s),
@@ -48,7 +50,7 @@ def _cells(session: Session) -> list[Cell]:
         session.bench,
         session.channel,
         state_text(session.state),
-        duration(session.duration_s),
+        duration(length_s) if length_s < _DAY_S - 1 else f"{length_s / _DAY_S:.1f} d",
         f"{session.samples:,}",
         styled(session.reason, palette.MUTED),
     ]
@@ -89,6 +91,11 @@ class Catalogue(Frame):
         self.poll(self._read_entries, 2.0)
         self._previewer = self.poll(self._read_preview, 1.0)
 
+    @property
+    def _selected(self) -> Session | None:
+        entry = self._listing.selected
+        return entry.session if entry else None
+
     def compose_body(self) -> ComposeResult:
         """The search, the list and the look."""
         yield self._query
@@ -99,9 +106,9 @@ class Catalogue(Frame):
         """Fill the screen."""
         if self._listed != (self._entries, self._query.value):
             self._listed = (self._entries, self._query.value)
-            self._listing.show(search(*self._listed), lambda session: session.id)
+            self._listing.show(search(*self._listed), lambda entry: entry.session.id)
             self._previewer.wake()
-        found, selected, preview = len(self._listing.items), self._listing.selected, self._preview
+        found, selected, preview = len(self._listing.items), self._selected, self._preview
         total = count(len(self._entries), "session")
         details = [
             f"{found} of {total}" if self._query.value else total,
@@ -116,7 +123,7 @@ class Catalogue(Frame):
             self._entries = read_catalogue(self.desk.store)
 
     def _read_preview(self) -> None:
-        session = self._listing.selected
+        session = self._selected
         if session and not (self._preview and self._preview[0] == session.id):
             history = History(self.desk.store, session.id)
             span_s = Span().within((history.first_s, session.duration_s))
@@ -143,9 +150,9 @@ class Catalogue(Frame):
     def action_choose(self) -> None:
         """Take the session under the cursor."""
         self.update()
-        if self._listing.selected and self.is_active:
+        if (session := self._selected) and self.is_active:
             self._listing.focus()
-            self._choose(self._listing.selected)
+            self._choose(session)
 
     def on_input_changed(self) -> None:
         """Search as the words are typed."""

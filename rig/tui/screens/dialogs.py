@@ -1,27 +1,28 @@
 """Small questions. They show foreign text only as `Text`, never as markup."""
 
-from collections.abc import Mapping
-from typing import ClassVar, TypeVar
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, TypeVar
 
 from rich.text import Text
 from textual import events
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
-from textual.containers import Vertical
+from textual.containers import Grid, Vertical
 from textual.screen import ModalScreen
-from textual.widgets import Input, Static
+from textual.widgets import Input, ProgressBar, Static
 
 from rig.text import printable
 from rig.tui.drawing import palette
 from rig.tui.drawing.layout import styled
+from rig.tui.reading.poller import Progress
 
 _Answer = TypeVar("_Answer")
 
 
-def key_hints(hints: Mapping[str, str], separator: str = "   ") -> Static:
-    """Keys and what they do."""
+def _key_hints(hints: Mapping[str, str]) -> Static:
     parts = (Text.assemble((key, palette.ACCENT), f" {what}") for key, what in hints.items())
-    return Static(Text(separator).join(parts), classes="hints")
+    return Static(Text("   ").join(parts), classes="words")
 
 
 class Dialog(ModalScreen[_Answer | None]):
@@ -56,32 +57,87 @@ class Choice(Dialog[str]):
 
     def compose_body(self) -> ComposeResult:
         """The keys."""
-        yield key_hints({**self._choices, "esc": "Go back"})
+        yield _key_hints({**self._choices, "esc": "Go back"})
 
     async def on_key(self, event: events.Key) -> None:
         """Take an answer."""
         key = event.key.lower()
         if key in (*self._choices, "s") and self.is_active:
             event.stop()
-            self.dismiss(key if key in self._choices else None)
             if key not in self._choices:
                 await self.app.run_action("stop")
+            self.dismiss(key if key in self._choices else None)
 
 
-class Prompt(Dialog[str]):
-    """Answered by a line of text."""
+class Field(NamedTuple):
+    """A line to type in."""
 
-    def __init__(self, title: str, words: str, verb: str, value: str = "") -> None:
+    label: str
+    value: str = ""
+    hint: str = ""
+
+
+class Form(Dialog[list[str]]):
+    """Answered by the text of its fields. `problem` says why the last answer would not do."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("down", "app.focus_next"),
+        Binding("up", "app.focus_previous"),
+    ]
+
+    def __init__(
+        self, title: str, words: str, fields: Sequence[Field], verb: str, problem: str = ""
+    ) -> None:
         super().__init__(title, words)
+        self._fields = fields
         self._verb = verb
-        self._value = value
+        self._problem = problem
 
     def compose_body(self) -> ComposeResult:
-        """The line to type in."""
-        yield Input(self._value, max_length=2000, select_on_focus=False, compact=True)
-        yield key_hints({"enter": self._verb, "esc": "Cancel"})
+        """The fields."""
+        with Grid():
+            for label, value, hint in self._fields:
+                yield Static(styled(label, palette.MUTED))
+                yield Input(value, hint, max_length=2000, select_on_focus=False, compact=True)
+        if self._problem:
+            yield Static(styled(f"✗ {self._problem}", palette.BAD), classes="words")
+        more = {"tab": "Next field"} if len(self._fields) > 1 else {}
+        yield _key_hints({"enter": self._verb, **more, "esc": "Cancel"})
 
-    def on_input_submitted(self, event: Input.Submitted) -> None:
+    def on_input_submitted(self) -> None:
         """Take the answer."""
         if self.is_active:
-            self.dismiss(event.value.strip() or None)
+            self.dismiss([field.value.strip() for field in self.query(Input)])
+
+
+class Job(Dialog[_Answer | Exception]):
+    """Does long work in a thread. Its answer is what that returned or raised."""
+
+    def __init__(self, title: str, work: Callable[[Progress], _Answer]) -> None:
+        super().__init__(title)
+        self._work = work
+        self._progress = Progress()
+
+    def compose_body(self) -> ComposeResult:
+        """The progress."""
+        yield ProgressBar(total=1.0, classes="words")
+        yield _key_hints({"esc": "Cancel"})
+
+    def on_mount(self) -> None:
+        """Start."""
+        bar = self.query_one(ProgressBar)
+        self.set_interval(0.2, lambda: bar.update(progress=self._progress.fraction))
+        self.run_worker(self._do())
+
+    def on_unmount(self) -> None:
+        """End the thread, if it is still at work."""
+        self._progress.is_abandoned = True
+
+    async def _do(self) -> None:
+        answer: _Answer | Exception
+        try:
+            answer = await asyncio.to_thread(self._work, self._progress)
+        except Exception as error:
+            answer = error
+        if self.is_active:
+            self.dismiss(answer)

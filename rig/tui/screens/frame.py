@@ -17,7 +17,7 @@ from rig.tui.widgets import Block
 class Frame(Screen[None]):
     """A subclass composes the body and fills it in `show`."""
 
-    HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (130, "-wide")]  # noqa: RUF012
+    HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (138, "-wide")]  # noqa: RUF012
     VERTICAL_BREAKPOINTS = [(0, "-short"), (30, "-medium"), (40, "-tall")]  # noqa: RUF012
 
     session_id: int | None = None

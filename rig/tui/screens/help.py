@@ -39,7 +39,7 @@ _MOVING: _Section = (
     {
         "1 to 7": "Pages; or tab, shift+tab",
         "↑ ↓": "Choose a row",
-        "enter": "Open it, or find it in the plots",
+        "enter": "Open it, or plot it",
         "esc": "Back",
         "q": "Quit",
     },
@@ -59,9 +59,9 @@ _SIGNS: _Section = (
     "Signs",
     {
         "✗ ▲ ◆": "Critical alarm, warning, note",
-        "(71.2)": "Not valid: a guess, not plotted",
+        "(71.2)": "Not valid; grey dots in a plot",
         "E_k": "RMS error of predicted voltage",
-        "‖P‖": "Covariance norm; grows in windup",
+        "‖P‖": "Covariance; it grows in windup",
         "Mode": "Least squares, or total (RTLS)",
         "≤": "Another ending may come sooner",
         "+ A": "Positive current charges",

@@ -8,7 +8,7 @@ from textual.app import ComposeResult
 from rig.text import duration
 from rig.tui.desk import Desk
 from rig.tui.drawing import palette
-from rig.tui.drawing.layout import NONE, Cell, Column, styled
+from rig.tui.drawing.layout import NONE, Cell, Column, sized, styled
 from rig.tui.drawing.plan import time_left
 from rig.tui.drawing.plots import draw_grid
 from rig.tui.drawing.readings import readings
@@ -21,21 +21,21 @@ from rig.tui.screens.session import SessionScreen
 from rig.tui.widgets import Lines, Listing
 
 _COLUMNS = (
-    Column(">#", 3),
-    Column("Host", 10, expendable=7),
-    Column("Bench", 9, expendable=5),
+    Column(">#", 1),
+    Column("Host", 4, expendable=7),
+    Column("Bench", 5, expendable=5),
     Column("Ch", 2),
-    Column("Cell", 9, stretch=1),
-    Column("State", 13),
+    Column("Cell", 16, stretch=1),
+    Column("State", 9),
     Column(">Voltage", 7),
-    Column(">Current", 9),
+    Column(">Current", 8),
     Column(">Temp.", 7),
     Column(">SOC", 7, expendable=4),
-    Column("Step", 9, stretch=4),
-    Column(">Step time", 16, expendable=2),
-    Column(">Test time", 13, expendable=3),
-    Column("Plan", 14, stretch=1, expendable=6),
-    Column("!", 3),
+    Column("Step", 24, stretch=3),
+    Column(">Step time", 14, expendable=2),
+    Column(">Test time", 9, expendable=3),
+    Column("Plan", 16, stretch=1, expendable=6),
+    Column("", 0),
 )
 _LEAST_PLOT = (38, 8)
 
@@ -98,6 +98,7 @@ class Overview(Frame):
             [badge] if simulated and all(simulated) else [],
         )
         self._listing.styles.height = max(len(snapshots), 1) + 3
+        self._listing.columns = sized(_COLUMNS, [_cells(snapshot) for snapshot in snapshots])
         self._listing.show(snapshots, lambda snapshot: snapshot.session.id)
         self._show_plots(snapshots)
 

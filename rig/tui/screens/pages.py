@@ -6,24 +6,27 @@ from rich.style import Style
 from rich.text import Text
 from textual import events
 from textual.app import ComposeResult
-from textual.containers import Horizontal, Vertical
+from textual.containers import Grid, Vertical
 from textual.message import Message
 
+from rig.store import Capacity
 from rig.text import duration
 from rig.tui.drawing import palette
 from rig.tui.drawing.chart import MARGIN, Chart
-from rig.tui.drawing.estimates import draw_estimates, estimator_styles
+from rig.tui.drawing.estimates import draw_comparison, draw_estimates, estimator_styles
 from rig.tui.drawing.events import draw_recent
-from rig.tui.drawing.layout import spread, styled
+from rig.tui.drawing.layout import beside, fitted, spread, styled
 from rig.tui.drawing.life import draw_life
 from rig.tui.drawing.plan import draw_plan
-from rig.tui.drawing.plots import draw_stack, draw_stacks, estimate_chart, signal_charts
+from rig.tui.drawing.plots import GAP, column_width, draw_stack, estimate_chart, signal_charts
 from rig.tui.drawing.readings import draw_readings
 from rig.tui.reading.monitor import Snapshot
+from rig.tui.reading.series import Replayed
 from rig.tui.reading.timeline import Picture, Timeline
 from rig.tui.widgets import Block, Lines
 
 _TWO_STACKS = 100
+_ALL_TRACKS = 28
 
 
 class Page(Vertical):
@@ -88,6 +91,7 @@ class PlotPage(Page):
         super().__init__(id=self.TITLE.lower())
         self.timeline = timeline
         self.canvas = Canvas()
+        self.replayed: Replayed | None = None
         self._solo = 0
 
     def next_estimator(self) -> None:
@@ -102,14 +106,28 @@ class PlotPage(Page):
 
 
 def _draw_dashboard(
-    picture: Picture, styles: Mapping[str, Style], width: int, height: int
+    picture: Picture,
+    styles: Mapping[str, Style],
+    capacities: list[Capacity],
+    width: int,
+    height: int,
 ) -> list[Text]:
-    signals = signal_charts(picture)[: max(1, (height - 2) // 4)]
-    if width < _TWO_STACKS or not styles:
-        return draw_stack(signals, picture, width, height, with_steps=height >= 16)
-    names = ("r0_ohm", "r1_ohm", "c1_f", "ocv_v")[: max(1, (height - 3) // 5)]
-    parameters = [estimate_chart(name, picture.tracks, styles) for name in names]
-    return draw_stacks([signals, parameters], picture, width, height, with_steps=height >= 16)
+    """The measurements; and room allowing, beside them, what is learned from them."""
+
+    def stack(charts: list[Chart], width: int, height: int) -> list[Text]:
+        fitting = charts[: max(1, (height - 2) // 4)]
+        return draw_stack(fitting, picture, width, height, with_steps=height >= 16)
+
+    if width < _TWO_STACKS or not (styles or capacities):
+        return stack(signal_charts(picture), width, height)
+    each = column_width(width, 2)
+    fade_height = (height // 2 if styles else height) if capacities else 0
+    learned = draw_life(capacities, each, fade_height + 1)[1:]
+    if styles:
+        names = ("r0_ohm", "r1_ohm", "c1_f", "ocv_v")
+        charts = [estimate_chart(name, picture.tracks, styles) for name in names]
+        learned += stack(charts, each, height - len(learned))
+    return beside([stack(signal_charts(picture), each, height), learned], each, GAP)
 
 
 class Dashboard(PlotPage):
@@ -122,7 +140,6 @@ class Dashboard(PlotPage):
         self._readings = Lines(id="readings")
         self._plan = Lines(id="plan")
         self._life = Lines(id="life")
-        self._life_line = Lines(id="life-line")
         self._estimates = Block(id="estimates")
         self._recent = Lines(id="recent")
 
@@ -134,22 +151,17 @@ class Dashboard(PlotPage):
     def compose(self) -> ComposeResult:
         """The panels. The style sheet arranges them by the size of the terminal."""
         yield self._readings
-        with Horizontal(id="middle"):
-            yield Vertical(self._plan, self._life, id="side")
-            yield self.canvas
-        yield self._life_line
-        yield Vertical(self._estimates, self._recent, id="bottom")
+        yield Grid(self.canvas, self._plan, Vertical(self._life, self._estimates, self._recent))
 
     def show(self, snapshot: Snapshot) -> None:
         """Fill the panels."""
         styles = self.plotted(list(snapshot.setup.estimators))
-        self.set_class(bool(snapshot.capacities), "-cycling")
         self.canvas.stacks = 2 if styles and self.plots_estimates else 1
+        self._life.display = bool(snapshot.capacities)
         self._readings.show(draw_readings, snapshot)
+        self.canvas.show(_draw_dashboard, self.timeline.picture, styles, snapshot.capacities)
         self._plan.show(draw_plan, snapshot)
         self._life.show(draw_life, snapshot.capacities)
-        self._life_line.show(draw_life, snapshot.capacities)
-        self.canvas.show(_draw_dashboard, self.timeline.picture, styles)
         self._estimates.show(draw_estimates, snapshot, styles)
         self._recent.show(draw_recent, snapshot)
 
@@ -182,20 +194,24 @@ class Signals(PlotPage):
 
 
 def _draw_tracks(
-    picture: Picture,
-    styles: Mapping[str, Style],
-    width: int,
-    height: int,
+    picture: Picture, styles: Mapping[str, Style], is_flipped: bool, width: int, height: int
 ) -> list[Text]:
-    def charts(*names: str) -> list[Chart]:
-        return [estimate_chart(name, picture.tracks, styles) for name in names]
+    def chart(name: str) -> Chart:
+        return estimate_chart(name, picture.tracks, styles)
 
-    left, right = charts("r0_ohm", "r1_ohm", "c1_f"), charts("residual_rms_v", "covariance_norm")
-    if height >= 26:
-        stacks = [left + charts("ocv_v"), charts("soc") + right + signal_charts(picture)[1:2]]
+    first = [
+        [chart("r0_ohm"), chart("r1_ohm")],
+        [chart("residual_rms_v"), chart("covariance_norm")],
+    ]
+    second = [[chart("c1_f"), chart("ocv_v")], [chart("soc"), signal_charts(picture)[1]]]
+    hint = "e one estimator at a time   + - zoom   ← → pan"
+    if height >= _ALL_TRACKS:
+        stacks = [upper + lower for upper, lower in zip(first, second, strict=True)]
     else:
-        stacks = [left, charts("ocv_v") + right]
-    return draw_stacks(stacks, picture, width, height, with_steps=height >= 18)
+        stacks, hint = second if is_flipped else first, f"↑ ↓ other plots   {hint}"
+    each = column_width(width, 2)
+    blocks = [draw_stack(one, picture, each, height - 1, with_steps=height >= 20) for one in stacks]
+    return [*beside(blocks, each, GAP), fitted(styled(hint, palette.MUTED), width, right=True)]
 
 
 class Estimators(PlotPage):
@@ -206,6 +222,8 @@ class Estimators(PlotPage):
     def __init__(self, timeline: Timeline) -> None:
         super().__init__(timeline)
         self.canvas.stacks = 2
+        self.is_flipped = False
+        """On a short screen, whether the second half of the plots is in view."""
         self._table = Block(id="table")
 
     @property
@@ -220,6 +238,10 @@ class Estimators(PlotPage):
 
     def show(self, snapshot: Snapshot) -> None:
         """Fill them."""
-        styles = self.plotted(list(snapshot.setup.estimators))
-        self._table.show(draw_estimates, snapshot, styles)
-        self.canvas.show(_draw_tracks, self.timeline.picture, styles)
+        replayed = self.replayed
+        styles = self.plotted(list(replayed.tracks if replayed else snapshot.setup.estimators))
+        if replayed:
+            self._table.show(draw_comparison, replayed, styles)
+        else:
+            self._table.show(draw_estimates, snapshot, styles)
+        self.canvas.show(_draw_tracks, self.timeline.picture, styles, self.is_flipped)

@@ -1,12 +1,29 @@
 """A session under review: overlay another, replay it, export it."""
 
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
 from typing import ClassVar
 
+from textual import work
 from textual.binding import Binding, BindingType
 
-from rig.store import Session
+import estimators
+from rig.analysis.source import SessionSource
+from rig.files.exporting import export_session
+from rig.store import Session, Setup
+from rig.text import printable
+from rig.tui.desk import Desk
+from rig.tui.reading.poller import Progress, describe
+from rig.tui.reading.series import Replayed
 from rig.tui.screens.catalogue import Catalogue
+from rig.tui.screens.dialogs import Choice, Field, Form, Job
 from rig.tui.screens.session import SessionScreen
+
+_REPLAY_WORDS = (
+    f"Any of: {' '.join(estimators.NAMES)}.\n"
+    "With none, the plots go back to the recorded estimates."
+)
 
 
 class RecordScreen(SessionScreen):
@@ -14,7 +31,14 @@ class RecordScreen(SessionScreen):
 
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("o", "overlay", "Overlay"),
+        Binding("r", "replay", "Replay"),
+        Binding("x", "export", "Export"),
     ]
+
+    def __init__(self, desk: Desk, session_id: int, db: str | None) -> None:
+        super().__init__(desk, session_id)
+        self._db = db
+        self._replay_answers: Sequence[str] = ()
 
     def action_overlay(self) -> None:
         """Choose a session to draw behind this one, or stop drawing it."""
@@ -29,3 +53,70 @@ class RecordScreen(SessionScreen):
             self.plotter.wake()
         else:
             self.app.push_screen(Catalogue(self.desk, f"Overlay on #{self.session_id}", chosen))
+
+    @work
+    async def action_replay(self) -> None:
+        """Ask which estimators to run over the record, until they do or the user gives up."""
+        if self.snapshot is None:
+            return
+        setup, problem = self.snapshot.setup, ""
+        while answers := await self.app.push_screen_wait(self._replay_form(setup, problem)):
+            self._replay_answers, outcome = answers, None
+            if answers[0]:
+                job = Job(f"Replaying with {answers[0]}", partial(self._replay, setup, answers))
+                if (outcome := await self.app.push_screen_wait(job)) is None:
+                    return
+            if not isinstance(outcome, Exception):
+                self.estimators.replayed = outcome
+                self.open(self.estimators)
+                return
+            problem = describe(outcome)
+
+    def _replay_form(self, setup: Setup, problem: str) -> Form:
+        has_ocv = bool(setup.cell and setup.cell.get("ocv"))
+        usual = " ".join(setup.estimators or estimators.default_names(has_ocv))
+        names, cell, soc0, settings = self._replay_answers or (usual, "", "", "")
+        fields = [
+            Field("Estimators", names),
+            Field("Cell file", cell, "the session's" if setup.cell else "one with [ocv] gives SOC"),
+            Field("First SOC", soc0, "from 0 to 1" if setup.soc0 is None else f"{setup.soc0:g}"),
+            Field("Settings", settings, "such as errls.forgetting=0.995"),
+        ]
+        return Form(f"Replay session {self.session_id}", _REPLAY_WORDS, fields, "Replay", problem)
+
+    def _replay(self, setup: Setup, answers: Sequence[str], progress: Progress) -> Replayed:
+        # Its imports would add a good part to the time that opening a session takes.
+        from rig.tui.reading.replaying import Request, run_replay
+
+        source = SessionSource(self.session_id, self._db)
+        return run_replay(source, setup, Request(*answers), progress)
+
+    @work
+    async def action_export(self) -> None:
+        """Ask for a file's name, until one is written or the user gives up."""
+        name, problem = f"session-{self.session_id}.bdf.csv", ""
+        words = (
+            f"In the Battery Data Format: NAME.bdf.csv or NAME.bdf.parquet.\nFolder: {Path.cwd()}"
+        )
+        while answers := await self.app.push_screen_wait(
+            Form(
+                f"Export session {self.session_id}", words, [Field("File", name)], "Export", problem
+            )
+        ):
+            (name,), problem = answers, ""
+            try:
+                path = Path(name).expanduser()
+                is_taken = path.is_file()
+            except (OSError, RuntimeError, ValueError) as error:
+                problem = describe(error)
+                continue
+            question = Choice("Replace the file?", f"{path} exists.", {"y": "Replace it"})
+            if is_taken and not await self.app.push_screen_wait(question):
+                continue
+            export = partial(export_session, self.desk.store, self.session_id, path)
+            outcome = await self.app.push_screen_wait(Job(f"Exporting {path.name}", export))
+            if not isinstance(outcome, Exception):
+                done = "Cancelled." if outcome is None else f"Wrote {outcome:,} samples to {path}."
+                self.notify(printable(done), markup=False)
+                return
+            problem = describe(outcome)

@@ -22,14 +22,13 @@ from rig.tui.reading.totals import Totals
 from rig.tui.screens.frame import Frame
 from rig.tui.screens.pages import Canvas, Dashboard, Estimators, Page, PlotPage, Signals
 from rig.tui.screens.sheets import About, Cycles, Events, Steps, Wanted
-from rig.tui.widgets import Block
 
-_PLOT_PERIOD_S = 0.5
+_PLOT_PERIOD_S = 0.75
 # A step is shown with a little of its neighbours.
 _STEP_MARGIN = 0.05
 
 
-def _draw_tabs(titles: list[str], present: int, snapshot: Snapshot, width: int) -> list[Text]:
+def _draw_head(titles: list[str], present: int, snapshot: Snapshot, width: int) -> list[Text]:
     tabs = []
     for index, title in enumerate(titles):
         style = palette.STRONG + Style(underline=True) if index == present else palette.MUTED
@@ -40,9 +39,10 @@ def _draw_tabs(titles: list[str], present: int, snapshot: Snapshot, width: int) 
         tabs.append(tab)
     left, clock = Text("  ").join(tabs), duration(snapshot.session.duration_s)
     right = Text.assemble(("test time " * (width >= 100), palette.MUTED), styled(clock))
-    if left.cell_len + right.cell_len >= width:
+    if left.cell_len + right.cell_len >= width - 2:
         left = Text(" ").join(tabs)
-    return [spread(left, right, width)]
+    tab_line = Text.assemble(" ", spread(left, right, width - 2))
+    return [*draw_session_title(snapshot, width), tab_line]
 
 
 class SessionScreen(Frame):
@@ -63,6 +63,7 @@ class SessionScreen(Frame):
         Binding("left_square_bracket", "step(-1)", show=False),
         Binding("right_square_bracket", "step(1)", show=False),
         Binding("e", "next_estimator", show=False),
+        Binding("up,down", "flip", show=False),
     ]
 
     session_id: int
@@ -83,7 +84,6 @@ class SessionScreen(Frame):
             About(),
         ]
         self._page = self._pages[0] if desk.steers else self.signals
-        self._tabs = Block(id="tabs")
         self._with_estimates = False
         self._was_shown = False
         self.plotter = self.poll(self._read_plots, _PLOT_PERIOD_S)
@@ -95,10 +95,9 @@ class SessionScreen(Frame):
         return self.desk.snapshots.get(self.session_id)
 
     def compose_body(self) -> ComposeResult:
-        """The tabs and their pages."""
+        """The pages."""
         for page in self._pages:
             page.display = page is self._page
-        yield self._tabs
         yield Vertical(*self._pages, classes="body")
 
     def on_unmount(self) -> None:
@@ -114,14 +113,15 @@ class SessionScreen(Frame):
         if not self._was_shown or self._with_estimates != self._page.plots_estimates:
             self._was_shown, self._with_estimates = True, self._page.plots_estimates
             self.plotter.wake()
-        self.title_bar.show(draw_session_title, snapshot)
         titles = [page.TITLE for page in self._pages]
-        self._tabs.show(_draw_tabs, titles, self._pages.index(self._page), snapshot)
+        self.title_bar.show(_draw_head, titles, self._pages.index(self._page), snapshot)
         self._page.show(snapshot)
 
     def _read_plots(self) -> None:
-        if (snapshot := self.snapshot) and isinstance(self._page, PlotPage):
-            self.timeline.read(snapshot, with_estimates=self._with_estimates)
+        if (snapshot := self.snapshot) and isinstance(page := self._page, PlotPage):
+            self.timeline.read(
+                snapshot, with_estimates=self._with_estimates, replayed=page.replayed
+            )
 
     def _read_totals(self) -> None:
         if (snapshot := self.snapshot) and isinstance(self._page, Steps):
@@ -148,6 +148,12 @@ class SessionScreen(Frame):
         """Plot one estimator at a time."""
         if isinstance(self._page, PlotPage):
             self._page.next_estimator()
+            self.update()
+
+    def action_flip(self) -> None:
+        """Show the estimators' other plots."""
+        if self._page is self.estimators:
+            self.estimators.is_flipped ^= True
             self.update()
 
     def _look(self, span: Span) -> None:
