@@ -6,6 +6,7 @@ instrument must identify itself again, so a late reply cannot pass for the answe
 
 from collections.abc import Callable
 from contextlib import suppress
+from math import inf
 
 from drivers.address import Medium, is_placeholder
 from drivers.errors import AddressError, InstrumentError, LinkError, WrongInstrumentError
@@ -18,8 +19,6 @@ Framing = Callable[[bytes], int]
 """The length of the whole reply at the start of these bytes, or 0 while more must come."""
 
 _QUIET_S = 0.05
-# Some instruments hang up on a host that says nothing for a few seconds. That is no fault.
-_IDLE_S = 3.0
 
 
 class Link:
@@ -27,6 +26,10 @@ class Link:
 
     identify: Callable[[], str]
     """Set by the driver: asks who is there, and raises `WrongInstrumentError` for a stranger."""
+    reopen_after_s = inf
+    """For an instrument that hangs up on a host that says nothing for a while."""
+    speaks_unasked = False
+    """For an instrument whose line is never quiet."""
 
     def __init__(self, settings: LinkSettings, wiring: Wiring, pause_s: float = 0.0) -> None:
         self.name = f"{wiring.place} ({settings.driver})"
@@ -51,8 +54,11 @@ class Link:
 
     def connect(self) -> str:
         """Make sure of who answers, and return its identity."""
+        self._close_if_idle()
         self._open()
-        if self._medium is Medium.SERIAL or (self._failed and self._medium is Medium.SOCKET):
+        # A socket may lead to a serial line, and so may still bring the reply that was missed.
+        unclean = self._medium is Medium.SERIAL or (self._failed and self._medium is Medium.SOCKET)
+        if unclean and not self.speaks_unasked:
             self.take_input(_QUIET_S)
         self._in_step = True
         try:
@@ -79,24 +85,20 @@ class Link:
     def write(self, message: bytes, pause_s: float | None = None, *, urgent: bool = False) -> None:
         """Send a message that gets no reply. An urgent one does not wait for a handshake."""
         clock = self.clock
+        self._close_if_idle()
         if urgent:
             self._open_in_haste()
         elif not self._in_step:
             self.connect()
-        idle_s = clock.now() - self._ready_s
-        if idle_s < 0:
-            clock.sleep(-idle_s)
+        clock.sleep(self._ready_s - clock.now())
         try:
-            self._discard_input()
-        except OSError as error:
-            lost = self._lost(error)
-            if not urgent and idle_s < _IDLE_S:
-                raise lost from error
-            self._ready_s = clock.now()
-            self._open()
+            # Whatever came unasked is no answer to the next question.
+            if self._medium is not Medium.BUS and self._read(0.0):
+                self.take_input()
+        except LinkError:
             if not urgent:
-                self.connect()
-                clock.sleep(self._ready_s - clock.now())
+                raise
+            self._open()
         if self._wiring.wire_log:
             self._log(">", message)
         try:
@@ -170,7 +172,7 @@ class Link:
 
     def _handshake(self) -> str:
         doubtful = self._unanswered_handshake and self._medium is Medium.SERIAL
-        self._unanswered_handshake = True
+        self._unanswered_handshake = not self.speaks_unasked
         try:
             identity = self._known_identity()
         except WrongInstrumentError as first:
@@ -206,6 +208,12 @@ class Link:
             raise self._fail(f"cannot open {resource}: {error.strerror or error}") from error
         self._is_open = True
 
+    def _close_if_idle(self) -> None:
+        now_s = self.clock.now()
+        if now_s - self._ready_s > self.reopen_after_s and self._medium is Medium.SOCKET:
+            self._ready_s = now_s
+            self.close()
+
     def _open_in_haste(self) -> None:
         if self._stranger is not None:
             self.connect()  # Somebody else's instrument is not ours to switch.
@@ -219,12 +227,6 @@ class Link:
         if data and self._wiring.wire_log:
             self._log("<", data)
         return data
-
-    def _discard_input(self) -> None:
-        """Whatever came unasked is no answer to the next question."""
-        if self._medium is not Medium.BUS and (data := self._transport.read(0.0)):
-            self._log("<", data)
-            self.take_input()
 
     def _lost(self, error: OSError) -> LinkError:
         self.close()

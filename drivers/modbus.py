@@ -72,13 +72,13 @@ def _request(
 ) -> bytes:
     from pymodbus.pdu import register_message as pdu
 
-    kind = {
+    kinds: dict[int, type[ModbusPDU]] = {
         3: pdu.ReadHoldingRegistersRequest,
         4: pdu.ReadInputRegistersRequest,
         6: pdu.WriteSingleRegisterRequest,
         16: pdu.WriteMultipleRegistersRequest,
-    }[function]
-    message = kind(dev_id=device, address=register, count=count, registers=list(words))
+    }
+    message = kinds[function](dev_id=device, address=register, count=count, registers=list(words))
     return _framer().buildFrame(message)
 
 

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from drivers.settings import Settings, mistake_at, suggest
+from drivers.settings import mistake_at, suggest
 
 ENTRY_POINTS = "cellrig.drivers"
 
@@ -51,7 +51,7 @@ def driver_name(table: dict[str, Any]) -> str:
     return str(table.get("driver", "")).strip().lower()
 
 
-def read_settings(role: str, base: type[Settings], table: object) -> object:
+def read_settings(role: str, base: type, table: object) -> object:
     """Validate an instrument's table with the model of the driver that it names."""
     if table is None or isinstance(table, base):
         return table
@@ -61,12 +61,15 @@ def read_settings(role: str, base: type[Settings], table: object) -> object:
     return _settings_class(role, base, name).model_validate({**table, "driver": name})
 
 
-def _settings_class(role: str, base: type[Settings], name: str) -> type[Settings]:
-    found: type[Settings]
+def load(package: str, path: str) -> Any:
+    """The object that `module:name` stands for within a package."""
+    module, _, name = path.partition(":")
+    return getattr(import_module(f"{package}.{module}"), name)
+
+
+def _settings_class(role: str, base: type, name: str) -> Any:
     if path := BUILT_IN[role].get(name):
-        module, _, attribute = path.partition(":")
-        found = getattr(import_module(f"drivers.{module}"), attribute)
-        return found
+        return load("drivers", path)
 
     from importlib.metadata import entry_points
 

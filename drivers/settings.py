@@ -132,3 +132,10 @@ class ThermometerSettings(LinkSettings):
     @abstractmethod
     def build(self, wiring: Wiring, inputs: Sequence[str]) -> Thermometer:
         """Make the driver for all the inputs that the bench uses, touching no hardware."""
+
+
+def linked_parts(settings: Settings) -> dict[str, LinkSettings]:
+    """The tables that have an address: its own under "", or else its parts by their keys."""
+    if isinstance(settings, LinkSettings):
+        return {"": settings}
+    return {key: table for key, table in settings if isinstance(table, LinkSettings)}

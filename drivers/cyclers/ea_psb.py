@@ -36,6 +36,7 @@ class EaPsb(LinkedCycler):
 
     def __init__(self, settings: EaPsbSettings, wiring: Wiring) -> None:
         super().__init__(ScpiLink(settings, wiring, _PAUSE_S))
+        self.link.reopen_after_s = 4.0  # It closes a connection that has been idle for 5 s.
         self._settings = settings
         self._size: Size | None = None
 

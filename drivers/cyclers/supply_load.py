@@ -9,6 +9,7 @@ from typing import Self
 from pydantic import SerializeAsAny, field_validator, model_validator
 
 from drivers.cyclers.halves import Half, LoadSettings, SupplySettings
+from drivers.errors import LinkError
 from drivers.instruments import CyclerRatings, Envelope, Reading
 from drivers.linked import GuardedCycler
 from drivers.registry import read_settings
@@ -82,7 +83,9 @@ class SupplyLoad(GuardedCycler):
         self.name = name
         self._supply, self._load = supply, load
         self._halves = [half for half in (load, supply) if half]
-        self._meter = self._active = self._halves[0]
+        self._meter = self._halves[0]
+        self._active: Half | None = None
+        self._armed_at: dict[Half, int] = {}
         self._live = False
         self._levels: dict[Half, tuple[float, float]] = {}
         self._taper: Taper | None = None
@@ -123,41 +126,44 @@ class SupplyLoad(GuardedCycler):
     def _program(self, envelope: Envelope) -> None:
         self._live = False
         for half in self._halves:
-            half.arm(envelope)
+            self._arm(half)
         if self._load and not self._load.ratings.keeps_window:
             self._taper = Taper(envelope, 5 * self._limits.current_accuracy_a)
-
-    def apply(self, current_a: float, voltage_v: float) -> None:
-        repeated = (current_a, voltage_v) == self._setpoint
-        if repeated and current_a < 0 and self._taper:
-            self._setpoint = None
-            self._drive(current_a, voltage_v, current_a)
-            self._setpoint = (current_a, voltage_v)
-        else:
-            super().apply(current_a, voltage_v)
 
     def _drive(self, current_a: float, voltage_v: float, before_a: float | None) -> None:
         half = self._supply if current_a > 0 and self._supply else self._meter
         amount_a = abs(current_a)
         if current_a < 0 and self._taper:
             amount_a = self._taper.allowed_a(amount_a, voltage_v)
-        self._tapered = amount_a < abs(current_a)
         if not current_a:
             envelope = self._envelope
             voltage_v = envelope.min_voltage_v if half is self._load else envelope.max_voltage_v
         if before_a is None:
             self._levels.clear()
-        handing_over = self._live and (half is not self._active or before_a is None)
-        if handing_over:
-            for other in self._halves:
-                if other is not half:
-                    self._switch(other, False)
-        if handing_over and half is not self._active:
-            self._levels.pop(half, None)  # It may have lost power while it was idle.
-        self._set(half, amount_a, voltage_v)
-        if handing_over and half is not self._active:
-            self._switch(half, True)
+        if self._live and half is not self._active:
+            self._hand_over(half, amount_a, voltage_v)
+        else:
+            self._set(half, amount_a, voltage_v)
+        self._tapered = amount_a < abs(current_a)
+
+    def _hand_over(self, half: Half, current_a: float, voltage_v: float) -> None:
+        self._active = None
+        for other in self._halves:
+            if other is not half:
+                self._switch(other, False)
+        # It may have lost power, and with it its settings, while it was idle.
+        self._levels.pop(half, None)
+        self._set(half, current_a, voltage_v)
+        if half.link.handshakes != self._armed_at[half]:
+            self._arm(half)
+            self._set(half, current_a, voltage_v)
+        self._switch(half, True)
         self._active = half
+
+    def _arm(self, half: Half) -> None:
+        self._levels.pop(half, None)
+        half.arm(self._envelope)
+        self._armed_at[half] = half.link.handshakes
 
     def _set(self, half: Half, current_a: float, voltage_v: float) -> None:
         held_a, held_v = self._levels.pop(half, (None, None))
@@ -174,14 +180,14 @@ class SupplyLoad(GuardedCycler):
         half.switch(on)
         if half.is_on() != on:
             # These instruments drop commands, so a second try may succeed.
-            raise half.link.reject(half.link.name, f"no switching {'on' if on else 'off'} by")
+            raise LinkError(f"{half.link.name}: it did not switch {'on' if on else 'off'}")
 
     def _take_control(self) -> None:
         self._live = False
 
     def _switch_on(self) -> None:
-        self._active.switch(True)
-        self._live = True
+        self._meter.switch(True)
+        self._live, self._active = True, self._meter
 
     def _switch_off(self) -> None:
         self._live = False
@@ -197,15 +203,16 @@ class SupplyLoad(GuardedCycler):
         return self._load.voltage() if self._load else None
 
     def _read(self) -> Reading:
-        active = self._active
+        if (active := self._active) is None:
+            raise self._went_off("a change of direction was cut short")
         voltage_v = self._meter.voltage()
         current_a = active.current() * (1 if active is self._supply else -1)
         if not active.is_on():
-            if self._setpoint is None and self._live:
-                raise active.link.reject("", "a change of direction was cut short")
             raise self._went_off()
         clamped = self._tapered or self._held_back(voltage_v, current_a)
         reading = Reading(voltage_v, current_a + 0.0, clamped)
         if self._taper:
             self._taper.observe(reading)
+            if self._setpoint and self._setpoint[0] < 0:
+                self._drive(*self._setpoint, current_a)
         return reading

@@ -9,11 +9,11 @@ from random import Random
 from drivers.address import Medium
 from drivers.bench import Bench
 from drivers.clock import Clock
-from drivers.settings import LinkSettings, Settings
+from drivers.settings import Settings, linked_parts
 from drivers.sim.air import Air
 from drivers.sim.cell import CellPhysics
 from drivers.sim.emulator import Sensor, Site
-from drivers.sim.emulators import emulator_for
+from drivers.sim.emulators import emulate
 from drivers.sim.faults import CELL_FAULTS, CHAMBER_FAULTS, SENSOR_FAULTS, Fault, FaultError
 from drivers.sim.terminals import Terminals, Truth
 from drivers.sim.wire import MemoryTransport, Timeline, Wire
@@ -134,13 +134,12 @@ class SimBench:
     def _add(self, place: str, role: str, settings: Settings, channels: dict[str, str]) -> None:
         heard = self._heard[place] = deque(maxlen=_REMEMBERED_MESSAGES)
         cells = {name: self._terminals[channel] for channel, name in channels.items()}
-        for part, table in _linked_parts(settings):
+        for part, table in linked_parts(settings).items():
             name = f"{place} {part}".strip()
             # Each instrument draws from streams of its own, so no channel changes another's noise.
             sensor = Sensor(Random(f"{self._seed} {name} sensor"))
             site = Site(table, sensor, self._air, cells, self.clock.now())
-            emulator = emulator_for(part or role, table.driver)(site)
-            emulator.power_on()
+            emulator = emulate(part or role, site)
             for extra, listener in {"": emulator, **emulator.extra_ports()}.items():
                 wire = Wire(
                     listener,
@@ -191,9 +190,3 @@ def _count(faults: Counter[str], kind: str, begins: bool) -> None:
     faults[kind] += 1 if begins else -1
     if not faults[kind]:
         del faults[kind]
-
-
-def _linked_parts(settings: Settings) -> list[tuple[str, LinkSettings]]:
-    if isinstance(settings, LinkSettings):
-        return [("", settings)]
-    return [(part, table) for part, table in settings if isinstance(table, LinkSettings)]

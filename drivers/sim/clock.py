@@ -22,11 +22,15 @@ class _VirtualTask:
 
 
 class VirtualClock:
-    """A clock that jumps to the next wake-up. `speed` paces it against real time; None does not."""
+    """A clock that jumps to the next wake-up.
 
-    def __init__(self, speed: float | None = None) -> None:
+    `speed` paces it against real time, from the virtual time `paced_from_s` on. None does not.
+    """
+
+    def __init__(self, speed: float | None = None, paced_from_s: float = 0.0) -> None:
         self._now_s = 0.0
         self._speed = speed
+        self._paced_from_s = paced_from_s
         self._due_real_s = time.perf_counter()
         self._sleepers: list[tuple[float, int, greenlet]] = []
         self._arrival = itertools.count()
@@ -66,7 +70,9 @@ class VirtualClock:
         return task
 
     def _advance_to(self, wake_s: float) -> None:
-        if self._speed is not None:
+        if self._speed is not None and wake_s <= self._paced_from_s:
+            self._due_real_s = time.perf_counter()
+        elif self._speed is not None:
             real_s = time.perf_counter()
             self._due_real_s = max(
                 self._due_real_s + (wake_s - self._now_s) / self._speed, real_s - _MAX_CATCH_UP_S

@@ -67,7 +67,7 @@ class Server:
         with ExitStack() as opened:
             self._selector = opened.enter_context(selectors.DefaultSelector())
             for port in self._sim.ports:
-                self._point_at(port, self._listen(port, opened))
+                self._point_at(port, self._open(port, opened))
             self._opened = opened.pop_all()
         return self
 
@@ -76,29 +76,39 @@ class Server:
             client.peer.close()
         self._opened.close()
 
+    @property
+    def next_due_s(self) -> float:
+        """When a reply that is on its way is due."""
+        connections = [client.connection for client in self._clients]
+        connections += [pty.connection for pty in self._ptys if pty.connection]
+        return min((each.next_due_s for each in connections), default=inf)
+
     def serve(self, duration_s: float) -> None:
-        """Answer the hosts for this long."""
+        """Answer the hosts for this long, in real time."""
         clock = self._sim.clock
         end_s = clock.now() + duration_s
-        while True:
-            now_s = clock.now()
-            connections = [client.connection for client in self._clients]
-            connections += [pty.connection for pty in self._ptys if pty.connection]
-            due_s = min((each.next_due_s for each in connections), default=inf)
-            if due_s <= now_s or now_s >= end_s:
-                self._service_all(now_s)
-                if now_s >= end_s:
-                    return
-            for key, _ in self._selector.select(max(min(due_s, end_s) - now_s, 0.0)):
-                key.data()
+        while (now_s := clock.now()) < end_s:
+            due_s = min(self.next_due_s, end_s)
+            self.listen(max(due_s - now_s, 0.0))
+            if clock.now() >= due_s:
+                self.deliver()
 
-    def _service_all(self, now_s: float) -> None:
+    def listen(self, wait_s: float) -> bool:
+        """Answer whatever comes first within `wait_s`, and say whether anything did."""
+        ready = self._selector.select(wait_s)
+        for key, _ in ready:
+            key.data()
+        return bool(ready)
+
+    def deliver(self) -> None:
+        """Send the replies that have come due, and hang up where a fault says so."""
+        now_s = self._sim.clock.now()
         for client in list(self._clients):
             self._service(client, b"", now_s)
         for pty in self._ptys:
             pty.service(b"", now_s)
 
-    def _listen(self, port: Port, opened: ExitStack) -> str | int:
+    def _open(self, port: Port, opened: ExitStack) -> str | int:
         """Open a port, and return what the bench file's key must hold."""
         if port.wire.serial and self._use_ptys:
             return f"ASRL{self._open_pty(port.wire, opened)}::INSTR"

@@ -37,6 +37,7 @@ class SerialLine(Linked, Thermometer):
 
     def __init__(self, settings: SerialLineSettings, wiring: Wiring, inputs: Sequence[str]) -> None:
         super().__init__(TextLink(settings, wiring))
+        self.link.speaks_unasked = True
         self._inputs = inputs
         self._decimal_comma = settings.decimal_comma
         self._columns = 0

@@ -1,9 +1,9 @@
 """One emulator for each family, written from the makers' protocols and not from our drivers."""
 
-from collections.abc import Callable
-from importlib import import_module
+from typing import Any
 
 from drivers.errors import AddressError
+from drivers.registry import load
 from drivers.sim.emulator import Emulator, Site
 
 ENTRY_POINTS = "cellrig.emulators"
@@ -36,18 +36,19 @@ _BUILT_IN = {
 }
 
 
-def emulator_for(role: str, driver: str) -> Callable[[Site], Emulator]:
-    """The emulator of what a driver talks to."""
-    found: Callable[[Site], Emulator]
-    if path := _BUILT_IN.get(driver) or _BUILT_IN.get(f"{driver} {role}"):
-        module, _, name = path.partition(":")
-        found = getattr(import_module(f"{__name__}.{module}"), name)
-        return found
+def emulate(role: str, site: Site) -> Emulator:
+    """The emulator of what a site's driver talks to, powered on."""
+    driver = site.settings.driver
+    path = _BUILT_IN.get(driver) or _BUILT_IN.get(f"{driver} {role}")
+    emulator: Emulator = (load(__name__, path) if path else _plugin(driver))(site)
+    emulator.power_on()
+    return emulator
 
+
+def _plugin(driver: str) -> Any:
     from importlib.metadata import entry_points
 
     plugins = entry_points(group=ENTRY_POINTS)
     if driver not in plugins.names:
         raise AddressError(f"The plug-in {driver!r} has no emulator, so it cannot be simulated.")
-    found = plugins[driver].load()
-    return found
+    return plugins[driver].load()

@@ -1,0 +1,15 @@
+"""The contract that every driver keeps, as pytest classes to inherit from.
+
+Give the subclass a fixture `table`, with the instrument's table of a bench file. Each test then
+runs the driver against its emulator in memory, over a socket, through pyvisa and on a serial port.
+"""
+
+import pytest
+
+pytest.register_assert_rewrite("drivers.testing.cyclers", "drivers.testing.temperatures")
+
+from drivers.testing.cyclers import CyclerContract  # noqa: E402
+from drivers.testing.harness import Harness  # noqa: E402
+from drivers.testing.temperatures import ChamberContract, ThermometerContract  # noqa: E402
+
+__all__ = ["ChamberContract", "CyclerContract", "Harness", "ThermometerContract"]

@@ -1,0 +1,123 @@
+"""A small, short current, to confirm a cycler's sign and its sense wiring."""
+
+from drivers import Clock, Cycler, CyclerRatings, Envelope, InstrumentError, LinkError, Reading
+from rig.cell import Cell, Limits
+from rig.control.preflight import require_sound_cell
+from rig.doctor.finding import Finding
+from rig.errors import InputError, UnsafeError
+
+_STEP_S = 1.0
+_OFF_TRIES = 5
+_MOST_C_RATE = 1.0
+# A cell's resistance times its capacity is rarely outside this range.
+_LEAST_OHM_AH, _MOST_OHM_AH = 0.005, 0.6
+
+
+def check_size(cell: Cell, current_a: float) -> None:
+    """Refuse a step that is not small for this cell, before anything is energised."""
+    assert cell.limits
+    allowed_a = max(cell.limits.max_charge_current_a, cell.limits.max_discharge_current_a)
+    most_a = min(allowed_a, _MOST_C_RATE * cell.capacity_ah)
+    if not 0 < current_a <= most_a:
+        raise InputError(
+            f"--test-current must be above 0 and at most {most_a:g} A for the cell {cell.id}."
+        )
+
+
+def step_current(
+    channel: str, cycler: Cycler, cell: Cell, size_a: float, clock: Clock, finding: Finding
+) -> None:
+    """Drive `size_a` for a second, towards the middle of the window, and add what that shows."""
+    limits = cell.limits
+    assert limits
+    ratings = cycler.ratings(limits.max_voltage_v)
+    envelope = Envelope(
+        limits.min_voltage_v,
+        limits.max_voltage_v,
+        min(size_a, limits.max_charge_current_a, ratings.max_charge_current_a),
+        min(size_a, limits.max_discharge_current_a, ratings.max_discharge_current_a),
+        limits.trip_margin_v,
+    )
+    cycler.arm(envelope)
+    try:
+        cycler.on()
+        clock.sleep(ratings.settling_s)
+        before = cycler.measure()
+        require_sound_cell(channel, limits, ratings, before)
+        current_a, edge_v = _direction(envelope, limits, before, size_a)
+        cycler.apply(current_a, edge_v)
+        clock.sleep(max(_STEP_S, ratings.settling_s))
+        after = cycler.measure()
+    except UnsafeError as error:
+        finding.problem = str(error).removeprefix("not started: ")
+        return
+    finally:
+        _switch_off(cycler, clock)
+    _judge(before, after, current_a, cell, ratings, finding)
+
+
+def _direction(
+    envelope: Envelope, limits: Limits, before: Reading, size_a: float
+) -> tuple[float, float]:
+    ways = [
+        (sign * size_a, edge_v)
+        for sign, most_a, edge_v in (
+            (1, envelope.max_charge_current_a, limits.max_voltage_v),
+            (-1, envelope.max_discharge_current_a, limits.min_voltage_v),
+        )
+        if size_a <= most_a
+    ]
+    if not ways:
+        raise UnsafeError(f"the cycler cannot drive {size_a:g} A. Give a smaller --test-current.")
+    return max(ways, key=lambda way: abs(way[1] - before.voltage_v))
+
+
+def _switch_off(cycler: Cycler, clock: Clock) -> None:
+    for tries_left in reversed(range(_OFF_TRIES)):
+        try:
+            cycler.off()
+            return
+        except LinkError as error:
+            if not tries_left:
+                raise InstrumentError(
+                    f"THE OUTPUT MAY STILL BE ON. Switch it off at the panel. {error}"
+                ) from error
+            clock.sleep(0.2)
+
+
+def _judge(
+    before: Reading,
+    after: Reading,
+    asked_a: float,
+    cell: Cell,
+    ratings: CyclerRatings,
+    finding: Finding,
+) -> None:
+    moved_v = after.voltage_v - before.voltage_v
+    finding.values |= {"voltage_v": before.voltage_v, "step_current_a": after.current_a}
+    unresolved_v = 2 * ratings.voltage_resolution_v
+    least_v = _LEAST_OHM_AH / cell.capacity_ah * abs(asked_a)
+    if abs(after.current_a - asked_a) > 0.05 * abs(asked_a) + ratings.current_accuracy_a:
+        finding.problem = f"{after.current_a:+.4g} A flowed where {asked_a:+.4g} A was set"
+        finding.advice = (
+            "Check the fuse and the force leads, and that the cell is not full or empty."
+        )
+    elif abs(moved_v) <= max(unresolved_v, least_v) and least_v < unresolved_v:
+        finding.notes.append(
+            "The step was too small for this cycler to see in the voltage, so the sense wiring "
+            "is not confirmed. Try a larger --test-current."
+        )
+    elif moved_v / asked_a < _LEAST_OHM_AH / cell.capacity_ah:
+        finding.problem = f"{asked_a:+.4g} A moved the voltage by {moved_v * 1000:+.2f} mV"
+        finding.advice = (
+            "A positive current must raise the cell's voltage. Check that the sense leads are on "
+            "the same cell as the force leads, and the same way round."
+        )
+    else:
+        resistance_ohm = finding.values["resistance_ohm"] = moved_v / asked_a
+        finding.notes.append("The sign of the current and the sense wiring are confirmed.")
+        if resistance_ohm * cell.capacity_ah > _MOST_OHM_AH:
+            finding.notes.append(
+                "That resistance is high for a cell of this size. Check the contacts, and that "
+                "the sense leads are at the cell's own terminals."
+            )
