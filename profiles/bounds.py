@@ -1,10 +1,12 @@
 """How large a plan or a table may be. Each bound is far above real use."""
 
-MAX_PLAN_CHARACTERS = 2_000_000
-MAX_PLAN_LINES = 20_000
+MAX_PLAN_CHARACTERS = 1_000_000
+MAX_PLAN_LINES = 10_000
 MAX_LINE_CHARACTERS = 1_000
 """Not counting a comment."""
 MAX_NESTING = 16
+MAX_ENDINGS = 16
+"""Of one step or loop."""
 MAX_PASSES = 1_000_000_000
 MAX_TABLE_ROWS = 1_000_000
 MAX_PLAN_ROWS = 2_000_000

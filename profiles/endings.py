@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from profiles.bounds import MAX_ENDINGS
 from profiles.errors import PlanError
 from profiles.scanner import Amount, Scanner, Unit, check_positive, check_temperature
 from profiles.steps import Constant, Ending, Play, Quantity, Repeat, Step
@@ -44,7 +45,7 @@ class Clause(NamedTuple):
 def read_clauses(scanner: Scanner) -> list[Clause]:
     """Read all the endings that come next."""
     clauses: list[Clause] = []
-    while True:
+    while len(clauses) <= MAX_ENDINGS:
         scanner.take(r",(?=\s*(?:or|for|until)\b)")
         joined = scanner.word("or")
         if scanner.word("for"):
@@ -55,6 +56,7 @@ def read_clauses(scanner: Scanner) -> list[Clause]:
             raise PlanError("join endings with 'or': the first that is met ends the step")
         else:
             return clauses
+    raise PlanError(f"a line may have {MAX_ENDINGS} endings at most; keep those that matter")
 
 
 def _read_span(scanner: Scanner) -> Clause:

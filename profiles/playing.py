@@ -46,7 +46,8 @@ def read_vehicle(scanner: Scanner, vehicle: Vehicle) -> Vehicle:
         if spelling is None:
             hint = did_you_mean(scanner.rest.partition(" ")[0], _VEHICLE)
             known = ", ".join(f"{name} {one.example}" for name, one in _VEHICLE.items())
-            raise PlanError(f"expected a vehicle setting at '{scanner.rest}'.{hint} Use {known}")
+            problem = scanner.expected("a setting", "Vehicle mass 1800 kg")
+            raise PlanError(f"{problem}.{hint} The settings are {known}")
         name = _SHORT_NAMES.get(spelling, spelling)
         field, unit, lowest, highest, example = _VEHICLE[name]
         scanner.take(r"[=:]|to\b")

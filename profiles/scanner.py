@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from enum import StrEnum
+from functools import cache
 from typing import NamedTuple
 
 from profiles.bounds import MAX_AMOUNT, MAX_DURATION_S, MIN_DURATION_S
@@ -86,7 +87,18 @@ _SCALES = {name.casefold(): scale for names, scale in _SPELLINGS.items() for nam
 NUMBER = r"[-+−–]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _DEGREES = r"(?:[°º˚]|deg(?:rees?)?)\s*(c|f)(?:elsius|ahrenheit)?\b"
 _UNIT = r"%|℃|℉|m(?:2|²|\^2)(?!\w)|[^\W\d_]+(?:[.·]h\b)?"
-_WORD_END = r"(?![^\W\d_])"
+
+
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    return re.compile(rf"\s*+(?:{pattern})", re.IGNORECASE)
+
+
+@cache
+def _word_pattern(words: str) -> str:
+    """Any of the phrases, with spaces or hyphens inside it, and no further letter after it."""
+    phrases = words.replace(" ", r"[\s_-]*")
+    return rf"(?:{phrases})(?![^\W\d_])"
 
 
 class Scanner:
@@ -103,7 +115,7 @@ class Scanner:
 
     def sees(self, pattern: str) -> re.Match[str] | None:
         """Match the pattern against what comes next, without moving."""
-        return re.compile(rf"\s*(?:{pattern})", re.IGNORECASE).match(self._text, self._place)
+        return _compiled(pattern).match(self._text, self._place)
 
     def take(self, pattern: str) -> re.Match[str] | None:
         """Read the pattern if it comes next."""
@@ -113,8 +125,7 @@ class Scanner:
 
     def word(self, words: str) -> bool:
         """Read one of the words or phrases, given as `this|or that`, if it comes next."""
-        phrases = words.replace(" ", r"[\s_-]*")
-        return bool(self.take(f"(?:{phrases}){_WORD_END}"))
+        return bool(self.take(_word_pattern(words)))
 
     def expect(self, words: str, example: str) -> None:
         """Read a word that has to come next."""

@@ -36,7 +36,7 @@ _VERBS = (
     *("Charge", "Discharge", "Hold", "Rest", "Play", "Repeat", "Soak"),
     *("Set chamber", "Sample", "Vehicle", "Stop on", "Warn on"),
 )
-_OTHER_WORDS = {"wait": "Rest", "pause": "Rest", "run": "Play", "loop": "Repeat"}
+_OTHER_WORDS = {"wait": "Rest", "run": "Play", "loop": "Repeat", "set": "Set chamber"}
 
 
 class Reader:
@@ -85,7 +85,7 @@ class Reader:
         )
         clauses = endings.read_clauses(scanner)
         period_s = self._own_period_s(scanner)
-        if not clauses and scanner.sees(r"at\b"):
+        if scanner.sees(r"at\b.*(?:deg|[°o]c)"):
             raise PlanError("give a temperature on a line of its own: 'Set chamber to 25 degC'")
         start = at.text.removesuffix(scanner.rest).strip()
         scanner.finish(start if clauses else f"{start} {example}", _JOINING_WORDS)
@@ -270,6 +270,8 @@ def _pybamm_meaning(verb: str, amount: Amount) -> str:
 
 def _unknown_verb(text: str) -> PlanError:
     word = text.split()[0]
+    if word.startswith(('"', "'")):
+        return PlanError("write a step without quotes around it or a comma after it")
     if word.casefold().rstrip(":") == "end":
         return PlanError("a loop ends where its indentation does; remove this line")
     hint = did_you_mean(_OTHER_WORDS.get(word.casefold(), word), _VERBS)

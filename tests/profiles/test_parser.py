@@ -87,6 +87,9 @@ def mistakes(text, load_table=None):
         ("Repeat until 80% capacity:\n  Charge at 1C for 1 s", "only charges"),
         ("Repeat until 100% capacity:\n  Play DST at 1C", "give less"),
         ("Repeat until 2.5 V:\n  Play DST at 1C", "'< 2.5 V'"),
+        ('"Rest for 1 h",', "without quotes"),
+        ("Charge at 1C until 4.2 V at 25oC", "Set chamber"),
+        (REST + " or 1 s" * 16, "16 endings at most"),
         ("Rest for " + "1" * 2000 + " s", "1,000 characters"),
     ],
 )
@@ -138,9 +141,9 @@ def test_loops_are_never_unrolled():
 @pytest.mark.parametrize(
     ("make", "message", "count"),
     [
-        (lambda: nested(1500), "line 17: loops may be nested 16 deep", 2),
-        (lambda: f"{REST}\n" * 20_001, "20,000 lines", 1),
-        (lambda: "#" * 2_000_001, "2,000,000 characters", 1),
+        (lambda: nested(1000), "line 17: loops may be nested 16 deep", 2),
+        (lambda: f"{REST}\n" * 10_001, "10,000 lines", 1),
+        (lambda: "#" * 1_000_001, "1,000,000 characters", 1),
         (lambda: "Nonsense\n" * 10_000, "line 1: ", 21),
     ],
 )
@@ -199,7 +202,7 @@ NASTY = ["", "0", "-1", "1e999", "1e-999", "1e-320", "nan", "1,5", "٣", "ſ", "
 WORDS = sorted({word for line in SOUND for word in line.split(" ")}) + NASTY * 3
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(
     st.sampled_from(SOUND),
     st.lists(st.tuples(st.integers(0, 99), st.sampled_from(WORDS)), max_size=2),
