@@ -9,6 +9,7 @@ from typing import Any
 import tomlkit
 from pydantic import BaseModel
 
+from estimators import NAMES
 from rig.cell import Cell, Limits, Model, Ocv
 from rig.errors import InputError
 from rig.files.output import replacing
@@ -31,7 +32,15 @@ def is_builtin(name: str | Path) -> bool:
 
 def load_cell(name: str | Path) -> Cell:
     """The cell that a file describes, or a built-in one."""
-    return TomlFile(_path_of(name)).validate(Cell, _known_keys)
+    file = TomlFile(_path_of(name))
+    cell = file.validate(Cell, _known_keys)
+    for unknown in cell.estimators.keys() - set(NAMES):
+        (nearest,) = get_close_matches(unknown, NAMES, n=1, cutoff=0)
+        raise InputError(
+            f"{file.locate(('estimators', unknown))}: there is no estimator {unknown}. "
+            f"Did you mean {nearest}?"
+        )
+    return cell
 
 
 def update_cell_file(

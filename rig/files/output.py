@@ -23,6 +23,8 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = target.with_name(f".{os.getpid()}.{target.name}")
     try:
         yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())  # Or a power cut could leave neither file.
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)

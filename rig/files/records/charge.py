@@ -79,6 +79,8 @@ def _closest(expected: Array, one: Array, other: Array) -> Array:
 
 
 def _counter_readers(columns: Columns, maker: Maker) -> dict[str, Reader]:
+    if maker is Maker.CELLRIG:
+        return {}  # Its counters are taken over as they are.
     choices = [
         {"own_net": quantities.NET_CHARGE},
         {"own_in": quantities.CHARGED, "own_out": quantities.DISCHARGED},

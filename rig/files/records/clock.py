@@ -12,7 +12,7 @@ from rig.files.tables import quantities
 from rig.files.tables.headings import Column, Heading, Quantity
 from rig.files.tables.numbers import Array
 from rig.files.tables.table import Block, Reader
-from rig.files.tables.times import DAY_S, DateReader, is_date, is_duration
+from rig.files.tables.times import DAY_S, DateReader, is_date, is_day, is_duration
 
 _UNIX_YEARS_S = (6e8, 5e9)
 _SPREADSHEET_YEARS_D = (32_000, 60_000)
@@ -40,7 +40,11 @@ class Clock:
         if table.mostly(is_date, column.heading):
             self.is_step_time = self._is_time_of_day = False
             self._dates = DateReader()
-            self._read = table.guarded(column.heading, self._dates.read)
+            self._read = table.guarded(self._dates.read, column.heading)
+        elif quantity is quantities.TIME and (day := self._day_beside(column.heading)):
+            self.is_step_time = self._is_time_of_day = False
+            self._dates = DateReader()
+            self._read = table.guarded(self._dates.read, day, column.heading)
         else:
             self._read = table.reader(quantities.TIME, column, flag_hint("time", "unit"))
             self._read_numbers(columns, quantity, column)
@@ -70,7 +74,7 @@ class Clock:
             lost_s = before_s * (new_step & (self._named_step_time | (time_s < before_s)))
         else:
             midnight = (before_s < DAY_S) & (before_s - time_s > 0.9 * DAY_S)
-            lost_s = DAY_S * (midnight & self._is_time_of_day)
+            lost_s = np.where(midnight & self._is_time_of_day, DAY_S, 0.0)
         offset_s = self._offset(lost_s)
         return np.round(time_s + offset_s, 6) if offset_s.any() else time_s
 
@@ -87,6 +91,13 @@ class Clock:
             if self._table.has_values(column.heading) and not coarse:
                 return quantity, columns.find("time", quantity) or column
         return usable[0]
+
+    def _day_beside(self, time: Heading) -> Heading | None:
+        """The column of dates to which a time of day belongs. A time from 0:00 is elapsed."""
+        if not self._is_time_of_day or self._table.head.cells(time)[0].strip(" 0:.,") == "":
+            return None
+        dates = (group[0].heading for group in quantities.DATE.find(self._table.headings))
+        return next((heading for heading in dates if self._table.mostly(is_day, heading)), None)
 
     def _read_numbers(self, columns: Columns, quantity: Quantity, column: Column) -> None:
         read, head_s = self._read, self._read(self._table.head)
@@ -124,7 +135,7 @@ class Clock:
             with suppress(InputError):
                 if table.mostly(is_date, heading):
                     self._dates = DateReader()
-                    self._wall = table.guarded(heading, self._dates.read)
+                    self._wall = table.guarded(self._dates.read, heading)
                     return self._wall(table.head)
                 unix_s = table.reader(quantities.DATE, group[0])(table.head)
                 if heading != other_than and (np.clip(unix_s, *_UNIX_YEARS_S) == unix_s).any():

@@ -85,7 +85,7 @@ class Columns:
         quantity = quantity or ROLES[role]
         try:
             column = self.find(role, quantity)
-            if column is None:
+            if column is None or column.heading.text == self.chosen["time"]:  # `t` is either.
                 return None
             read = self.table.reader(quantity, column)
             empty = np.isnan(read(self.table.head)).all()

@@ -10,7 +10,7 @@ import numpy as np
 from rig.errors import InputError
 from rig.files.records import sign
 from rig.files.records.batches import Batch, Filled, LeftOut, Mask, Previous, Total, select
-from rig.files.records.charge import Integrals, OwnCounter
+from rig.files.records.charge import COUNTERS, Integrals, OwnCounter
 from rig.files.records.clock import Clock
 from rig.files.records.columns import Columns, flag_hint, missing_roles
 from rig.files.records.makers import Maker, recognise
@@ -40,6 +40,8 @@ class Record:
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self._table, self._options = table, options
         self.maker = recognise(table)
+        if self.maker is Maker.CELLRIG and options != ReadOptions():
+            self.maker = Maker.BDF  # Read in another way, its counters no longer hold.
         self.notes: list[str] = []
         """What a user should know before trusting the numbers."""
         self.left_out = LeftOut()
@@ -57,6 +59,7 @@ class Record:
         self._readers |= self._optional_readers(columns) | self._counter.readers
         self._previous: defaultdict[str, Previous] = defaultdict(Previous)
         self._filled: defaultdict[str, Filled] = defaultdict(Filled)
+        self._counted_before: dict[str, float] = {}
         self._steps, self._by_mode = Total(), sign.SignByMode()
 
     @property
@@ -164,6 +167,8 @@ class Record:
         batch = select(batch, readable)
         for name in batch.keys() & _OWN_EXPORT:
             batch[name] = self._filled[name](batch[name])
+            if name in COUNTERS:  # Someone may have cut off the file's first rows.
+                batch[name] -= self._counted_before.setdefault(name, batch[name][0])
         if self._options.positive == "discharge":
             batch["current_a"] = 0.0 - batch["current_a"]
         elif self._mode and not self._options.positive and self.maker is not Maker.CELLRIG:

@@ -77,6 +77,7 @@ class Quantity:
 def _splits(text: str) -> tuple[str, list[tuple[str, str, bool]]]:
     """The whole name, and each way to take it as a name and a unit, with whether that is sure."""
     text = unicodedata.normalize("NFKC", text[:120]).strip(" \t~#'\"")
+    text = re.sub(r"^(.+?)([(\[].*[)\]])_(\d+)$", r"\1 \3 \2", text)  # Temperature (C)_1
     splits = []
     if match := _MARKED_UNIT.fullmatch(text):
         splits.append((name_key(match[1]), unit_key(match[match.lastindex or 0]), True))

@@ -17,7 +17,7 @@ _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<group>[.,' ])\d{3}(?:(?P=group)\d{3})*(?:([.,])\d*)?")
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][-+]?\d+)?")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'"})
-_OVERFLOW = 1e30  # Instruments log 9.9e37 for "no reading".
+_OVERFLOW = 1e16  # Instruments log 9.9e37 for "no reading".
 
 
 class AmbiguousError(ValueError):

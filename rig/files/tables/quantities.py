@@ -25,7 +25,7 @@ TEST_TIME = Quantity(
     "time",
     (
         "(test|total|cumulative|run|prog|program|elapsed)(time|duration)|timeelapsed|elapsed",
-        "test|testzeit|gesamtzeit|prog(ramm)?(zeit|dauer)|总时间|测试时间",
+        "test|testzeit|gesamtzeit|prog(r|ramm)?(zeit|dauer)|总时间|测试时间",
     ),
     _SECONDS,
 )
@@ -85,6 +85,7 @@ TEMPERATURE = Quantity(
     (
         "(cell|battery|surface)?temp(erature?)?(measured)?|温度",
         "(aux|surface|log)?temp(erature)?t?0*1|auxtemperature|t1|auxchtu1t|tcell",
+        "t",
     ),
     _DEGREES,
 )
@@ -93,7 +94,7 @@ AMBIENT = Quantity(
 )
 STEP = Quantity(
     "step",
-    ("stepcount1?", "step(index|id|number|no)?1?|schritt(nr)?|工步号", "ns|line"),
+    ("stepcount1?", "step(index|id|number|no)?1?|schritt(nr)?|工步号|步次", "ns|line"),
 )
 CYCLE = Quantity(
     "cycle",

@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from rig.files.tables.grids import Grid, Row, open_grids
 from rig.files.tables.headings import Column, Heading, Quantity, name_key
 from rig.files.tables.layout import HeaderTest, Layout, find_layout, headings_of, likely_header
 from rig.files.tables.numbers import AmbiguousError, Array
+
+T = TypeVar("T")
 
 _BLOCK_ROWS = 5000
 _HEAD_ROWS = 1200
@@ -113,38 +116,35 @@ class Table:
         """A function that gives the column's values in our unit, with NaN for what is none."""
         heading, unit = column
         if quantity.units.get("s") == 1 and self.mostly(times.is_duration, heading):
-            return self.guarded(heading, lambda cells: times.read_durations(cells, unit))
+            return self.guarded(lambda cells: times.read_durations(cells, unit), heading)
         if quantity.units and unit and unit not in quantity.units:
             raise InputError(
                 f"{self.path}: the unit of {_shown(heading)} is not one of {quantity.label} "
                 f"({quantity.unit_names}). {mend or 'Correct the heading.'}"
             )
         factor = quantity.units.get(unit, 1)
-        with self._ambiguity_located(heading, self.head):
-            mark = numbers.column_mark(self.head.cells(heading), *self._decimal_mark)
+        mark = self._located(
+            lambda cells: numbers.column_mark(cells, *self._decimal_mark), self.head, [heading]
+        )
         if factor < 1 and (1 / factor).is_integer():
             # Dividing gives 0.009 for 9 mA, where multiplying gives 0.009000000000000001.
             return lambda block: numbers.read_numbers(block.cells(heading), mark) / (1 / factor)
         return lambda block: numbers.read_numbers(block.cells(heading), mark) * factor
 
-    def guarded(self, heading: Heading, read: Callable[[list[str]], Array]) -> Reader:
-        """`read` applied to a column, with the line of any ambiguous cell in its error."""
+    def guarded(self, read: Callable[[list[str]], Array], *headings: Heading) -> Reader:
+        """`read` applied to a column, or to several joined, naming the line of what is unclear."""
+        return lambda block: self._located(read, block, headings)
 
-        def reader(block: Block) -> Array:
-            with self._ambiguity_located(heading, block):
-                return read(block.cells(heading))
-
-        return reader
-
-    @contextmanager
-    def _ambiguity_located(self, heading: Heading, block: Block) -> Iterator[None]:
+    def _located(
+        self, read: Callable[[list[str]], T], block: Block, headings: Sequence[Heading]
+    ) -> T:
+        cells = [" ".join(parts).strip() for parts in zip(*map(block.cells, headings), strict=True)]
         try:
-            yield
+            return read(cells)
         except AmbiguousError as error:
-            cell = error.cell.strip()
-            line = block.lines[list(map(str.strip, block.cells(heading))).index(cell)]
             raise InputError(
-                f"{self.path}, line {line}: {cell} under {heading.text!r} {error}."
+                f"{self.path}, line {block.lines[cells.index(error.cell)]}: {error.cell} under "
+                f"{headings[0].text!r} {error}."
             ) from None
 
     @cached_property

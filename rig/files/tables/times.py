@@ -35,6 +35,11 @@ def is_date(cell: str) -> bool:
     return _DATE.fullmatch(cell.strip()) is not None
 
 
+def is_day(cell: str) -> bool:
+    """Whether the cell is a date without a time of day."""
+    return is_date(f"{cell.strip()} 0:00")
+
+
 def read_durations(cells: Sequence[str], unit: str) -> Array:
     """Seconds, or NaN. `unit` is the heading's, such as `h:mm`, and settles what is unclear."""
     return np.array([_duration(cell, unit) for cell in cells], float)

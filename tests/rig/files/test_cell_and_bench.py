@@ -71,6 +71,7 @@ def test_a_cell_file_reads_the_same_however_it_was_saved(write, content):
         ("0.5, 1.0]", "1.0, 0.5]", "line 13: .*must ascend"),
         ("3.7, 4.18", "4.18", "line 14: .*voltage_v has 2 values and soc has 3"),
         ("3.7, 4.18", "4.18, 3.7", "line 14: .*must not fall"),
+        ("[ocv]", "[estimators.mwsl]\n[ocv]", "line 12: .*Did you mean mwls"),
         ("[ocv]", "[ocv]\npolynomial = [3, 1]", "not both"),
         ("[ocv]", "[model]\nr0_ohm = 0.1\n[ocv]", "line 13: model.r0_ohm: must be a list"),
     ],

@@ -128,6 +128,16 @@ def test_an_export_imports_again_to_the_same_session(cli, store, recorded, tmp_p
     np.testing.assert_array_equal(from_file[:4], from_session[:4])
 
 
+def test_an_export_cut_short_at_the_top_counts_from_its_first_row(cli, store, recorded, tmp_path):
+    path = tmp_path / "out.bdf.csv"
+    export_session(store, 1, path)
+    header, _, *rest = path.read_text().splitlines()
+    path.write_text("\n".join([header, *rest]))
+    cli("import", path)
+    last = store.last_sample(2)
+    assert (last.charge_ah, last.discharge_ah) == (0, recorded[-1].discharge_ah)
+
+
 def test_an_export_has_the_formats_labels_and_no_users_text(store, recorded, tmp_path):
     export_session(store, 1, tmp_path / "out.bdf.csv")
     with (tmp_path / "out.bdf.csv").open(newline="") as file:

@@ -82,7 +82,7 @@ EXPORTS = {
     + rows("{h} {n} {date} {step} {mode} {v} {a} {net_ah} 1", ("Pause", "Charge", "Discharge")),
     "Digatron, units after a hash": "Step,Status,Program Duration#s,Voltage#V,Current#A,AhAccu#Ah\n"
     + rows("{step},{mode},{s},{v},{a},{net_ah}", ("PAU", "CHA", "DCH")),
-    "Novonix, numbered step types": "[Summary]\nNovonix\n[Protocol]\n[Save when current, voltage or "
+    "Novonix, numbered step types": "[Summary]\nNovonix\n[Protocol]\n[Save as current, voltage or "
     "time moves]\n[Data]\nStep Type,Run Time (h),Current (A),Potential (V),Capacity (Ah),"
     "Step Number\n" + rows("7,{h},{a},{v},{net_ah},{step}"),
 }

@@ -47,6 +47,8 @@ FORMS = {
     "stray bytes": PLAIN.replace("\n0.5", "\n\0\n0\0.5") + "\x1a",
     "typographic minus": PLAIN.replace("-", "−"),
     "units in a row below": f"Time,Current,Voltage,Temp\n[s],[A],[V],[°C]\n{BODY}",
+    "symbols": f"t (s),I (A),U (V),T (°C)\n{BODY}",
+    "numbered sensor": PLAIN.replace("(°C)", "(C)_1"),
     "other units": "t/ms,I (mA),U [mV],T1 [°F]\n0,0,3712,77\n500,-1250,3650,77.9\n"
     "1200500,-1250,3601,78.8\n",
     "other units in a row": "Time,Current,Voltage,Temp\nms,mA,mV,K\n0,0,3712,298.15\n"

@@ -56,6 +56,11 @@ def test_dates_give_the_start_and_reveal_a_missing_unit(read):
     assert result.record.started_unix_s == datetime(2024, 3, 5, 10, tzinfo=UTC).timestamp()
 
 
+def test_a_date_and_a_time_of_day_in_two_columns_span_days(read):
+    rows = "05.06.2024,23:59:58,1,3.7\n08.06.2024,00:00:03,1,3.7\n"
+    assert read(f"Date,Time,I/A,U/V\n{rows}").time_s == [0, 2 * 86400 + 5]
+
+
 def test_a_start_whose_month_is_unclear_is_not_guessed(read):
     result = read("time_s,Date,I/A,U/V\n0,05/06/2024 10:00:00,1,3.7\n")
     assert result.record.started_unix_s is None
