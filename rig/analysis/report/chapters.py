@@ -52,7 +52,8 @@ def write_report(
 def _chapter(material: Material, choices: Choices, buckets: int) -> Chapter:
     account = material.account
     session, whole = account.session, account.summary.whole
-    axis = TimeAxis.over(*(whole.start_s, whole.duration_s) if whole else (0, 0))
+    start_s, length_s = (whole.start_s, whole.duration_s) if whole else (0.0, 0.0)
+    axis = TimeAxis.over(start_s, max([length_s, *(after.time_s for after in account.aftermath)]))
     others = [event for event in account.events if not event.is_alarm]
     parts = {
         "Alarms": _events(account.alarms, axis),
@@ -151,7 +152,11 @@ def _life(material: Material) -> Iterator[Block]:
     capacities = material.account.capacities
     if len(capacities) > 1:
         yield plots.life_plot(capacities)
-        yield "Each forecast uses only the discharges up to its own."
+        end_of_life = tables.amount(capacities[-1].eol_ah, "Ah")
+        yield (
+            f"Life ends at {end_of_life}, which `--eol-ah` changes. Each forecast uses only the "
+            "discharges up to its own."
+        )
         yield Grid(tables.capacity_table(capacities).without("Cycle"))
 
 

@@ -10,11 +10,9 @@ from rig.analysis.report.charts import Panel, Trace, figure, line, points
 from rig.analysis.report.material import Material
 from rig.analysis.report.page import Block, Chapter, Grid, Plot, Section
 from rig.analysis.report.plots import TimeAxis
-from rig.analysis.report.thinning import thin_with_holes
-from rig.analysis.summary.tables import MISSING, Table, amount, number
+from rig.analysis.summary.tables import MISSING, Table, Unit, amount, number
 from rig.text import duration
 
-_BUCKETS = 600
 _READINGS = {
     "voltage_v": "Voltage (V)",
     "current_a": "Current (A)",
@@ -30,10 +28,13 @@ def overview(materials: Sequence[Material], chapters: Sequence[Chapter]) -> Chap
 
 
 def _table(materials: Sequence[Material]) -> Table:
-    headers = [">Session", "Name", "Cell", "State", ">Test time", ">Discharged", ">Capacity"]
+    accounts = [material.account for material in materials]
+    spans = [account.summary.whole for account in accounts]
+    ah = Unit.fitting("Ah", (span.discharge_ah for span in spans if span))
+    headers = [">Session", "Name", "Cell", "State", ">Test time", f">{ah.name} out"]
     rows = []
-    for account in (material.account for material in materials):
-        session, whole = account.session, account.summary.whole
+    for account, span in zip(accounts, spans, strict=True):
+        session = account.session
         capacities_ah = [c.capacity_ah for c in account.capacities if not c.outlier]
         rows.append(
             [
@@ -41,14 +42,14 @@ def _table(materials: Sequence[Material]) -> Table:
                 session.name,
                 session.cell,
                 session.state + ", simulated" * session.simulated,
-                duration(whole.duration_s) if whole else MISSING,
-                amount(whole.discharge_ah, "Ah") if whole else MISSING,
+                duration(span.duration_s) if span else MISSING,
+                ah.number(span.discharge_ah if span else None),
                 amount(capacities_ah[-1], "Ah") if capacities_ah else MISSING,
-                number(whole.peak_temperature_c if whole else None, 1),
+                number(span.peak_temperature_c if span else None, 1),
                 str(len(account.alarms)),
             ]
         )
-    return Table([*headers, ">Max °C", ">Alarms"], rows).without_blanks()
+    return Table([*headers, ">Capacity", ">Max °C", ">Alarms"], rows).without_blanks()
 
 
 def _plots(materials: Sequence[Material]) -> Iterator[Block]:
@@ -64,7 +65,7 @@ def _plots(materials: Sequence[Material]) -> Iterator[Block]:
             f"{session.id}: {(session.cell or session.name)[:30]}" + " (sim)" * session.simulated
         )
         for name in panels.keys() & material.outline.readings.keys():
-            time_s, values = thin_with_holes(*material.outline.readings[name], _BUCKETS)
+            time_s, values = material.outline.readings[name]
             x = (time_s - span.start_s) / axis.unit_s
             panels[name].traces.append(line(x, values, label, colour))
         kept = [(c.number, c.capacity_ah) for c in material.account.capacities if not c.outlier]

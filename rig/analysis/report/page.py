@@ -54,7 +54,7 @@ Block = Plot | Grid | Listing | str
 
 @dataclass(frozen=True)
 class Section:
-    """A titled card. A string among its blocks is a remark."""
+    """A titled card. A string among its blocks is a remark, with `code` in backticks."""
 
     title: str
     blocks: list[Block]

@@ -22,6 +22,8 @@ _MOST_STEPS = 2000
 _MOST_ALARMS = 200
 _MOST_PULSES = 1000
 _SOC_BINS = 40
+# How far a forecast is drawn, as a multiple of the discharges so far.
+_REACH = 2
 _LOG = {"type": "log", "minorloglabels": "complete", "exponentformat": "none", "nticks": 4}
 _DECADES = {"type": "log", "exponentformat": "power"}
 _STRIP = {"visible": False, "fixedrange": True, "range": [-1, 1]}
@@ -75,6 +77,11 @@ def record_plot(account: Account, outline: Outline, axis: TimeAxis) -> Plot:
     amps = Unit.fitting("A", [np.nanmax(np.abs(outline.readings["current_a"].values))])
     temperatures = reading("chamber_c", "chamber", charts.GREY)
     temperatures += reading("temperature_c", "cell", charts.RED)
+    if account.aftermath and "temperature_c" in outline.readings:
+        time_s, cell_c, _ = np.array(account.aftermath, dtype=float).T
+        temperatures.append(
+            line(time_s / axis.unit_s, cell_c, "after the trip", charts.RED, "dash")
+        )
     alarms = account.alarms[-_MOST_ALARMS:]
     plot = axis.plot(
         [
@@ -158,7 +165,6 @@ def life_plot(capacities: Sequence[Capacity]) -> Plot:
     kept = [capacity for capacity in capacities if not capacity.outlier]
     last = (kept or capacities)[-1]
     ah = Unit.fitting("Ah", [capacity.capacity_ah for capacity in capacities])
-    eol = last.eol_ah * ah.factor
 
     def measured(chosen: Sequence[Capacity], *style: str) -> list[Trace]:
         x, y = [c.number for c in chosen], [c.capacity_ah * ah.factor for c in chosen]
@@ -166,22 +172,14 @@ def life_plot(capacities: Sequence[Capacity]) -> Plot:
 
     fade = measured(kept, "measured", charts.BLUE)
     fade += measured([c for c in capacities if c.outlier], "outlier", charts.RED, "x-thin-open")
-    end = last.number + max(last.rul_cycles or 0, last.rul_high or 0)
-    fade.append(line([capacities[0].number, end], [eol, eol], "end of life", charts.GREY, "dash"))
-    if last.rul_cycles:
-        x, y = [last.number, last.number + last.rul_cycles], [last.capacity_ah * ah.factor, eol]
-        fade.append(line(x, y, "forecast", charts.ORANGE, "dot"))
-    if last.rul_low is not None and last.rul_high is not None:
-        x = [last.number + last.rul_low, last.number + last.rul_high]
-        fade.append(line(x, [eol, eol], "90 % interval", charts.ORANGE, width=6) | {"opacity": 0.4})
-
+    fade += _forecast(last, ah)
     outlook = []
     if any(c.rul_cycles is not None for c in kept):
         left = np.array([(c.number, c.rul_cycles, c.rul_low, c.rul_high) for c in kept], float)
         outlook.append(line(left[:, 0], left[:, 1], "forecast", charts.ORANGE, "dot"))
         number, _, low, high = left[np.isfinite(left).all(axis=1)].T
         outlook.append(band(number, low, high, "90 % interval", charts.ORANGE))
-    panels = [Panel(f"Capacity ({ah.name})", fade, 260), Panel("Cycles left", outlook)]
+    panels = [Panel(f"Capacity ({ah.name})", fade, 260), Panel("Cycles left", outlook, axis=_LOG)]
     return Plot(figure(panels, "Full discharge"))
 
 
@@ -211,6 +209,26 @@ def valid_median(columns: Columns, field: str) -> float | None:
 def resistance_unit(estimates: dict[str, Columns]) -> Unit:
     """The unit that suits the estimated R0."""
     return Unit.fitting("Ω", (valid_median(c, "r0_ohm") for c in estimates.values()), 1.0)
+
+
+def _forecast(last: Capacity, ah: Unit) -> list[Trace]:
+    now, eol, reach = last.capacity_ah * ah.factor, last.eol_ah * ah.factor, last.number * _REACH
+    at, left = float(last.number), last.rul_cycles or 0.0
+    if left > reach:
+        # Drawn to its end, a distant forecast would squeeze what was measured into a corner.
+        x, y = [at, at + reach], [now, now + (eol - now) * reach / left]
+        return [line(x, y, "forecast", charts.ORANGE, "dot")]
+    end = at + min(reach, max(left, last.rul_high or 0.0))
+    traces = [line([0, end], [eol, eol], "end of life", charts.GREY, "dash")]
+    if left:
+        x = [at, at + left]
+        traces.append(line(x, [now, eol], "forecast", charts.ORANGE, "dot"))
+    if left and last.rul_low is not None and last.rul_high is not None and last.rul_high <= reach:
+        x = [at + last.rul_low, at + last.rul_high]
+        traces.append(
+            line(x, [eol, eol], "90 % interval", charts.ORANGE, width=6) | {"opacity": 0.4}
+        )
+    return traces
 
 
 def _colour(estimator: str) -> str:

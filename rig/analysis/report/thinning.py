@@ -27,24 +27,21 @@ def outline(store: Store, session: Session, buckets: int) -> Outline:
     for chunk in sample_chunks(store, session.id, _COLUMNS, session.samples):
         time_s = chunk["time_s"]
         share = math.ceil(buckets * len(time_s) / session.samples)
-        gaps = np.flatnonzero(chunk["flags"].astype(int) & Flag.AFTER_GAP)
+        after_gap = chunk["flags"].astype(int) & Flag.AFTER_GAP != 0
         for name in TRACED:
-            kept = thin_with_holes(time_s, chunk[name], share)
-            parts[name].append(_broken(kept, np.searchsorted(kept.time_s, time_s[gaps])))
+            parts[name].append(thin_with_holes(time_s, chunk[name], share, after_gap))
         parts["net_ah"].append(thin(time_s, chunk["charge_ah"] - chunk["discharge_ah"], share))
     whole = {name: Series(*map(np.concatenate, zip(*s, strict=True))) for name, s in parts.items()}
     readings = {name: whole[name] for name in TRACED if np.isfinite(whole[name].values).any()}
     return Outline(readings, whole["net_ah"], session.samples > 2 * buckets)
 
 
-def thin_with_holes(time_s: Array, values: Array, buckets: int) -> Series:
-    """Each bucket's extremes, and a NaN where values are missing for long enough to be seen."""
+def thin_with_holes(
+    time_s: Array, values: Array, buckets: int, after_gap: NDArray[np.bool_] | bool = False
+) -> Series:
+    """Each bucket's extremes, with a NaN at each gap and each visible run of missing values."""
     rows = thin(np.arange(len(values), dtype=float), values, buckets).time_s.astype(int)
-    missing = np.cumsum(~np.isfinite(values))
-    holes = np.diff(missing[rows], prepend=0, append=missing[-1:])
-    visible = holes >= max(1, len(values) / (2 * buckets))
-    return _broken(Series(time_s[rows], values[rows]), np.flatnonzero(visible))
-
-
-def _broken(series: Series, before: NDArray[np.intp]) -> Series:
-    return Series(*(np.insert(column, before, np.nan) for column in series))
+    visible = max(1, len(values) // (2 * buckets))
+    missing = np.cumsum(~np.isfinite(values) + visible * np.asarray(after_gap))
+    holes = np.flatnonzero(np.diff(missing[rows], prepend=0, append=missing[-1:]) >= visible)
+    return Series(np.insert(time_s[rows], holes, np.nan), np.insert(values[rows], holes, np.nan))

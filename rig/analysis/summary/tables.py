@@ -58,6 +58,10 @@ class Unit(NamedTuple):
         """The value in this unit, without the unit's name."""
         return number(None if value is None else value * self.factor, self.decimals, sign)
 
+    def text(self, value: float) -> str:
+        """The value, with the unit's name."""
+        return f"{self.number(value)} {self.name}"
+
 
 def number(value: float | None, decimals: int, sign: str = "") -> str:
     """A value or a dash. Zero has no sign."""
@@ -66,10 +70,9 @@ def number(value: float | None, decimals: int, sign: str = "") -> str:
     return f"{value:{sign if round(value, decimals) else ''}z.{decimals}f}"
 
 
-def amount(value: float, name: str, milli_below: float = 0.1) -> str:
+def amount(value: float, name: str) -> str:
     """One value, with the unit that suits it."""
-    unit = Unit.fitting(name, [value], milli_below)
-    return f"{unit.number(value)} {unit.name}"
+    return Unit.fitting(name, [value]).text(value)
 
 
 def count(how_many: int, noun: str) -> str:
@@ -178,7 +181,8 @@ def capacity_table(capacities: Sequence[Capacity]) -> Table:
         ]
         for capacity in capacities
     ]
-    return Table([">Discharge", ">Cycle", f">{ah.name}", ">Health %", "Cycles left"], rows)
+    headers = [">Discharge", ">Cycle", f">{ah.name}", ">Health %", "Cycles left (90 % interval)"]
+    return Table(headers, rows)
 
 
 def event_table(events: Sequence[Event]) -> Table:
@@ -213,9 +217,10 @@ def span_facts(span: Span) -> list[tuple[str, str]]:
     if span.clamped_samples:
         voltage += f"; clamped in {count(span.clamped_samples, 'sample')}"
     peak_c = span.peak_temperature_c
+    ah, wh = _charge_units([span.charge_ah, span.discharge_ah], [span.charge_wh, span.discharge_wh])
     return [
-        ("Charged", f"{amount(span.charge_ah, 'Ah')}, {amount(span.charge_wh, 'Wh')}"),
-        ("Discharged", f"{amount(span.discharge_ah, 'Ah')}, {amount(span.discharge_wh, 'Wh')}"),
+        ("Charged", f"{ah.text(span.charge_ah)}, {wh.text(span.charge_wh)}"),
+        ("Discharged", f"{ah.text(span.discharge_ah)}, {wh.text(span.discharge_wh)}"),
         ("Voltage", voltage),
         ("Temperature", "not measured" if peak_c is None else f"{peak_c:.1f} °C at its peak"),
         ("Timing", count(span.samples, "sample") + _timing(span.timing)),
