@@ -26,6 +26,9 @@ from rig.text import duration
 CHECK_PERIOD_S = 1.0
 """However seldom a plan records, the limits are checked this often."""
 _HEARS_ORDERS_WITHIN_REAL_S = 0.1
+# After this long the guardian takes over. A simulation has none.
+OFF_PATIENCE_S = 10.0
+_SIMULATED_OFF_PATIENCE_S = 600.0
 _GATE_POLL_S = 0.005
 _LATE_WARNING_EVERY_S = 3600.0
 _COMPLETED = Outcome(State.COMPLETED, "completed", "the plan has ended")
@@ -52,7 +55,6 @@ class Channel:
         clock: Clock,
         pulse: Pulse,
         orders: Orders,
-        keep_trying_off: Callable[[float], bool],
         resumption: Resumption | None = None,
         accept_voltage: bool = False,
     ) -> None:
@@ -61,7 +63,6 @@ class Channel:
         self.outcome: Outcome | None = None
         """Set once the output is off, or has been given up on."""
         self.bug: BaseException | None = None
-        self.is_testing = True
         self._job = job
         self._name = name
         self._climate = climate
@@ -74,7 +75,8 @@ class Channel:
         self._check_period_s = max(CHECK_PERIOD_S, self._ratings.min_period_s)
         self._nap_s = _HEARS_ORDERS_WITHIN_REAL_S * job.speed
         self._link = CyclerLink(cycler, clock, pulse, orders, self._warn)
-        self._shutdown = Shutdown(name, self._link, clock, orders, keep_trying_off)
+        patience_s = _SIMULATED_OFF_PATIENCE_S if job.simulation else OFF_PATIENCE_S
+        self._shutdown = Shutdown(name, self._link, clock, orders, patience_s)
         self._origin_s = 0.0
         """The clock's reading at test time 0."""
         self._tick_s = 0.0
@@ -89,7 +91,6 @@ class Channel:
         try:
             at_rest = self._prepare()
         except BaseException as refusal:
-            self.is_testing = False
             alarm = self._shutdown.before_start()
             self.gate.refusal = InstrumentError(f"{refusal}\n{alarm}") if alarm else refusal
             return
@@ -119,7 +120,6 @@ class Channel:
             self.bug = error
             outcome = fault("bug", f"unexpected {type(error).__name__} in cellrig: {error}")
         failure = self._link.try_off()
-        self.is_testing = False
         self._climate.rendezvous.withdraw(self._name, for_good=True)
         self._climate.answer_trip(self._name, outcome)
         self.outcome = self._shutdown.conclude(outcome, failure, performance, log)

@@ -3,11 +3,12 @@
 This module is the guardian's side. It loads no database code until the outputs are off.
 """
 
-import math
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -16,7 +17,7 @@ from drivers import Bench, assemble
 from drivers.clock import RealClock
 from drivers.instruments import Cycler
 from rig.control import spawning
-from rig.control.heartbeat import GUARDIAN_SLOT, Heartbeats, Pulse
+from rig.control.heartbeat import GUARDIAN_SLOT, HANDED_OVER, Heartbeats, Pulse
 from rig.control.locks import InstrumentLocks
 from rig.control.notifying import Notifier, unconfirmed_message
 from rig.errors import RigError
@@ -42,37 +43,46 @@ class Assignment:
 
 
 def main() -> None:
-    """Guard until the controller has ended with every output off, or until they are put off."""
+    """Guard until the controller has ended and every output is confirmed off."""
     assignment: Assignment = spawning.receive()
     heartbeats = Heartbeats(assignment.heartbeats)
     pulses = {name: heartbeats.pulse(slot) for slot, name in enumerate(assignment.stall_s, 1)}
     cyclers = assemble(assignment.bench, RealClock()).cyclers
+    notifier = Notifier(assignment.notify)
+    rescues: list[threading.Thread] = []
     spawning.reply(True)
-    cause = _watch(assignment, heartbeats.pulse(GUARDIAN_SLOT), pulses)
-    live = {name: cyclers[name] for name, pulse in pulses.items() if pulse.count}
+    for channel, cause in _watch(assignment, heartbeats.pulse(GUARDIAN_SLOT), pulses):
+        work = partial(_rescue, assignment, channel, cyclers[channel], cause, notifier)
+        rescues.append(threading.Thread(target=work))
+        rescues[-1].start()
     heartbeats.close()
-    if live:
-        _take_over(assignment, live, cause)
+    for rescue in rescues:
+        rescue.join()
+    notifier.close()
 
 
-def _watch(assignment: Assignment, own: Pulse, pulses: dict[str, Pulse]) -> str:
-    """Return, with the cause, once the controller is gone."""
-    counts = dict.fromkeys(pulses, 0)
-    silent_s = dict.fromkeys(pulses, 0.0)
-    polled_at = time.monotonic()
-    while controller := assignment.controller.find():
+def _watch(
+    assignment: Assignment, own: Pulse, pulses: dict[str, Pulse]
+) -> Iterator[tuple[str, str]]:
+    """Yield each channel that is left to the guardian, and why, until the controller is gone."""
+    beats = dict.fromkeys(pulses, (0, 0.0))
+    cause = None
+    while not cause and (controller := assignment.controller.find()):
         own.beat()
         time.sleep(_POLL_S)
-        passed_s = time.monotonic() - polled_at
-        polled_at += passed_s
-        for name, pulse in pulses.items():
-            count = pulse.count
-            silent_s[name] = silent_s[name] + passed_s if count and count == counts[name] else 0.0
-            counts[name] = count
-            if silent_s[name] > assignment.stall_s[name]:
+        for name, (last_count, last_at) in list(beats.items()):
+            count = pulses[name].count
+            if count == HANDED_OVER:
+                del beats[name]
+                yield name, "the controller could not confirm that the output was off"
+            elif count != last_count or not count:
+                beats[name] = (count, time.monotonic())
+            elif not cause and time.monotonic() - last_at > assignment.stall_s[name]:
                 _end(controller, assignment.controller)
-                return f"the limit checks of channel {name} stalled, so the controller was ended"
-    return "the controller is gone"
+                cause = f"the limit checks of channel {name} stalled, so the controller was ended"
+    for name in beats:
+        if pulses[name].count:
+            yield name, cause or "the controller is gone"
 
 
 def _end(controller: psutil.Process, identity: ProcessId) -> None:
@@ -82,19 +92,6 @@ def _end(controller: psutil.Process, identity: ProcessId) -> None:
     give_up_at = time.monotonic() + 1.0
     while identity.find() and time.monotonic() < give_up_at:
         time.sleep(0.01)
-
-
-def _take_over(assignment: Assignment, cyclers: dict[str, Cycler], cause: str) -> None:
-    notifier = Notifier(assignment.notify)
-    rescues = [
-        threading.Thread(target=_rescue, args=(assignment, name, cycler, cause, notifier))
-        for name, cycler in cyclers.items()
-    ]
-    for rescue in rescues:
-        rescue.start()
-    for rescue in rescues:
-        rescue.join()
-    notifier.close()
 
 
 def _rescue(
@@ -108,19 +105,22 @@ def _rescue(
 
     locks = InstrumentLocks(assignment.bench.channels[channel].cycler.resources())
     has_locks = False
+    shout: threading.Thread | None = None
     shout_at = time.monotonic() + _SHOUT_AFTER_S
     while failure := _try_off(cycler):
         if not has_locks:
             with suppress(RigError):
                 locks.acquire("a guardian that is trying to switch it off", is_guardian=True)
                 has_locks = True
-        if time.monotonic() > shout_at:
-            shout_at = math.inf
+        if not shout and time.monotonic() > shout_at:
             message = f"{cause}. {unconfirmed_message(channel, failure)}"
-            threading.Thread(target=report, args=("off-unconfirmed", message)).start()
+            shout = threading.Thread(target=report, args=("off-unconfirmed", message))
+            shout.start()
         time.sleep(_RETRY_PAUSE_S)
     cycler.close()
     locks.release()
+    if shout:
+        shout.join()
     report("guardian", f"{cause}; the guardian switched the output off")
 
 

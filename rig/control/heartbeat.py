@@ -10,6 +10,7 @@ from pathlib import Path
 
 _SLOT_BYTES = 8
 GUARDIAN_SLOT = 0
+HANDED_OVER = 2**63
 
 
 class Pulse:
@@ -32,6 +33,10 @@ class Pulse:
     def stand_down(self) -> None:
         """Say that the output is confirmed off."""
         self._counters[self._slot] = 0
+
+    def hand_over(self) -> None:
+        """Ask the guardian to go on trying to switch off."""
+        self._counters[self._slot] = HANDED_OVER
 
 
 class Heartbeats:

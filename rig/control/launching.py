@@ -70,7 +70,7 @@ def instruments_for(
         # The simulated cell ended with its process, and is made anew at the counted charge.
         moved = resumption.checkpoint.now.net_ah / job.cells[name].cell.capacity_ah
         socs[name] = min(max(socs[name] + moved, 0.0), 1.0)
-    clock = VirtualClock(job.simulation.speed)
+    clock = VirtualClock(job.simulation.speed, job.simulation.paced_from_s)
     bench = simulate(
         job.bench,
         {name: on_test.cell for name, on_test in job.cells.items()},

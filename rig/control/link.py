@@ -61,6 +61,11 @@ class CyclerLink:
         self._pulse.stand_down()
         return None
 
+    def hand_over(self) -> None:
+        """Free the port, and leave a cycler that does not confirm "off" to the guardian."""
+        self._cycler.close()
+        self._pulse.hand_over()
+
     def _finite_reading(self) -> Reading:
         # Our drivers refuse these themselves, but a plug-in may not.
         reading = self._cycler.measure()

@@ -76,7 +76,8 @@ class InstrumentLocks:
             with suppress(OSError):
                 path = _path(resource, ".json")
                 path.unlink(missing_ok=True)
-                path.write_text(holder, encoding="utf-8")
+                with path.open("x", encoding="utf-8") as file:
+                    file.write(holder)
 
     def release(self) -> None:
         """Let go of all that are held."""

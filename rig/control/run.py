@@ -32,9 +32,6 @@ from rig.store.recorder import Recorder
 _SUPERVISION_PERIOD_REAL_S = 0.1
 _ESTIMATION_PERIOD_S = 0.5
 _CLOSING_PATIENCE_S = 5.0
-# After this long the guardian takes over. A simulation has none, and its time costs nothing.
-OFF_PATIENCE_S = 10.0
-_SIMULATED_OFF_PATIENCE_S = 3600.0
 # By default a busy Python thread may keep a due tick waiting for 5 ms at each of its system calls.
 _THREAD_SWITCH_S = 0.0002
 
@@ -170,7 +167,6 @@ class Run:
                 self._clock,
                 self._guard.pulses[name] if self._guard else Pulse(),
                 self.orders[name],
-                self._keep_trying_off,
                 self._given.resumptions.get(name),
                 self._given.accept_voltage,
             )
@@ -218,6 +214,7 @@ class Run:
         estimations = {}
         for name, session_id in session_ids.items():
             subject = f"session {session_id}, cell {job.cells[name].cell.id}"
+            subject = f"simulated {subject}" if job.simulation else subject
             self._logs[name] = log = ChannelLog(
                 recorder.journal(session_id), partial(announcer.announce, name, subject)
             )
@@ -275,11 +272,6 @@ class Run:
         give_up_s = self._clock.now() + patience_s
         while any(task.is_alive() for task in tasks) and self._clock.now() < give_up_s:
             self._clock.sleep(0.02)
-
-    def _keep_trying_off(self, tried_s: float) -> bool:
-        # The guardian steps in only once this process has gone, which other tests may delay.
-        patience_s = _SIMULATED_OFF_PATIENCE_S if self._job.simulation else OFF_PATIENCE_S
-        return tried_s < patience_s or any(one.is_testing for one in self._channels.values())
 
     def _note_undelivered(self) -> None:
         for log in self._logs.values():

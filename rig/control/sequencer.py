@@ -14,6 +14,7 @@ from rig.control.outcome import EndOfTest, fault, trip
 from rig.store import Status, StepKind
 from rig.text import duration
 
+_OTHERS = "the other channels"
 _STALLED_C = 0.01
 _STALLED_S = 600.0
 
@@ -34,6 +35,9 @@ class Verdict(NamedTuple):
     ending: Ending | None = None
     leaving: int | None = None
     """The depth of the loop that ends with it."""
+
+
+_CHAMBER_SET = Verdict("all channels ready")
 
 
 class Interval(NamedTuple):
@@ -66,7 +70,7 @@ class ActiveStep:
         self.cursor = cursor
         self.step = step = cursors.step_at(plan, cursor)
         self.kind = kind_of(step)
-        self.waiting_for = "the other channels" if isinstance(step, SetChamber) else None
+        self.waiting_for = _OTHERS if isinstance(step, SetChamber) else None
         self._climate = climate
         self._channel = channel
         self._min_period_s = min_period_s
@@ -125,7 +129,7 @@ class ActiveStep:
         if isinstance(self.step, Soak):
             return self._judge_soak(self.step, now)
         if isinstance(self.step, SetChamber):
-            return Verdict("all channels ready") if self.sets_chamber_now() else None
+            return _CHAMBER_SET if self.sets_chamber_now() else None
         if self._may_stall:
             self._refuse_stall(now)
         return None
@@ -166,7 +170,7 @@ class ActiveStep:
         climate = self._climate
         target_c = climate.setpoint_c if climate.target_c is None else climate.target_c
         assert target_c is not None
-        if self.waiting_for != "the other channels":
+        if self.waiting_for != _OTHERS:
             settled_s = self._settled_for_s(soak, now, target_c)
             if settled_s is None or settled_s + TIME_TOLERANCE_S < soak.duration_s:
                 self._refuse_endless_soak(soak, now, target_c)
@@ -176,7 +180,7 @@ class ActiveStep:
                     else f"{duration(soak.duration_s - settled_s)} more at {target_c:g} °C"
                 )
                 return None
-        self.waiting_for = "the other channels"
+        self.waiting_for = _OTHERS
         return Verdict("settled") if climate.rendezvous.may_pass(self._channel, soak.line) else None
 
     def _settled_for_s(self, soak: Soak, now: Observation, target_c: float) -> float | None:
@@ -246,6 +250,8 @@ class Sequencer:
     ) -> ActiveStep | None:
         """The next step that takes time, or None at the plan's end."""
         self._climate.rendezvous.withdraw(self._channel)
+        if verdict is _CHAMBER_SET:
+            self._note_chamber()
         return self._enter(cursors.following(self._plan, active.cursor, now, verdict.leaving))
 
     def at(self, cursor: Cursor | None) -> ActiveStep | None:
@@ -257,6 +263,9 @@ class Sequencer:
     def _enter(self, cursor: Cursor | None) -> ActiveStep | None:
         # `Set chamber` is a step of its own only while it has to wait for other channels.
         while (active := self.at(cursor)) and active.sets_chamber_now():
-            self._note("chamber", f"chamber set to {self._climate.target_c:g} °C")
+            self._note_chamber()
             cursor = cursors.following(self._plan, active.cursor, active.cursor.began)
         return active
+
+    def _note_chamber(self) -> None:
+        self._note("chamber", f"chamber set to {self._climate.target_c:g} °C")

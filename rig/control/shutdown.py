@@ -1,7 +1,6 @@
 """What a channel does after its first attempt to switch off."""
 
 from collections import deque
-from collections.abc import Callable
 
 from drivers.clock import Clock
 from rig.cell import Limits
@@ -22,7 +21,7 @@ _SEVERITY = {State.COMPLETED: Severity.INFO, State.STOPPED: Severity.INFO}
 
 
 class Shutdown:
-    """`keep_trying` is asked, with the seconds spent so far, whether to try "off" once more."""
+    """Tries "off" for `patience_s`, and then hands the cycler over to the guardian."""
 
     def __init__(
         self,
@@ -30,13 +29,13 @@ class Shutdown:
         link: CyclerLink,
         clock: Clock,
         orders: Orders,
-        keep_trying: Callable[[float], bool],
+        patience_s: float,
     ) -> None:
         self._channel = channel
         self._link = link
         self._clock = clock
         self._orders = orders
-        self._keep_trying = keep_trying
+        self._patience_s = patience_s
 
     def before_start(self) -> str | None:
         """Switch off a channel that has no session yet. Returns the alarm, if that fails."""
@@ -90,7 +89,9 @@ class Shutdown:
 
     def _insist(self, failure: str | None) -> str | None:
         began_s = self._clock.now()
-        while failure and self._keep_trying(self._clock.now() - began_s):
+        while failure and self._clock.now() - began_s < self._patience_s:
             self._clock.sleep(_RETRY_PAUSE_S)
             failure = self._link.try_off()
+        if failure:
+            self._link.hand_over()
         return failure

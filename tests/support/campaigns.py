@@ -30,6 +30,8 @@ Repeat for 25 s:
     Discharge at 1 A for 10 s
 """
 LOST_AT_MOST_S = 0.5
+CHECKPOINT_AS = 3 * (1 + LOST_AT_MOST_S)
+"""The plan's largest current, for a sample period and a commit."""
 
 
 class FaultTrial(NamedTuple):

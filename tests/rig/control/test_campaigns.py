@@ -2,8 +2,9 @@
 
 import pytest
 
+from rig.control.link import CyclerLink
 from rig.store import State
-from tests.support.campaigns import LOST_AT_MOST_S, fault_trial, random_crash, resume_trial
+from tests.support.campaigns import CHECKPOINT_AS, fault_trial, random_crash, resume_trial
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -12,6 +13,15 @@ def test_random_faults_leave_the_output_off_and_no_false_sample(tmp_path, seed):
 
     assert trial.ending != "bug"
     assert (trial.left_on, trial.false_samples, trial.left_window) == (False, 0, False), trial
+
+
+def test_the_campaign_would_notice_replies_that_are_one_behind(tmp_path, monkeypatch):
+    measure, earlier = CyclerLink.measure, []
+    monkeypatch.setattr(
+        CyclerLink, "measure", lambda s: earlier.append(measure(s)) or earlier[-2:][0]
+    )
+
+    assert fault_trial(tmp_path / "trial.db", 0).false_samples > 0
 
 
 @pytest.fixture(scope="module")
@@ -24,6 +34,5 @@ def test_a_resumed_run_has_the_steps_and_the_charge_of_an_unbroken_one(tmp_path,
     trial = resume_trial(tmp_path / "trial.db", [random_crash(seed)])
 
     assert (trial.state, trial.gaps, trial.steps) == (State.COMPLETED, 1, unbroken.steps)
-    one_checkpoint_ah = 3 * (1 + LOST_AT_MOST_S) / 3600
-    assert trial.true_ah == pytest.approx(unbroken.true_ah, abs=one_checkpoint_ah)
+    assert trial.true_ah == pytest.approx(unbroken.true_ah, abs=CHECKPOINT_AS / 3600)
     assert trial.counted_ah == pytest.approx(unbroken.counted_ah, abs=2 / 3600)

@@ -56,7 +56,7 @@ def run(cli, tmp_path):
 def test_the_end_of_a_test_is_sent(server, run, flags, code):
     run(server.url, *flags)
 
-    assert server.messages[-1]["title"].endswith(f"session 1, cell demo-nmc: {code}")
+    assert server.messages[-1]["title"].endswith(f"simulated session 1, cell demo-nmc: {code}")
 
 
 def test_a_failed_delivery_is_recorded_and_harms_nothing(server, run, cli):

@@ -142,7 +142,7 @@ def test_more_charge_than_the_cell_can_hold_trips(rehearse, step, code):
 
 
 def test_an_over_temperature_cools_the_chamber_and_is_followed_until_it_has_passed(rehearse):
-    plan = "Set chamber to 30 degC\nRepeat 99 times:\n  Discharge at 7 A for 9 s\n  Charge at 4 A for 9 s"
+    plan = "Set chamber to 30 degC\nPlay HPPC at 5 A for 1 h"
     run = rehearse(plan, cells=[demo_cell(max_temperature_c=32)], soc0=0.8).perform()
 
     assert run.outcome().code == "over-temperature"

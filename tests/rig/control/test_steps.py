@@ -136,7 +136,7 @@ def test_regeneration_into_a_full_cell_is_clamped_and_recorded_so(rehearse):
 def test_a_long_period_still_checks_every_second(rehearse):
     run = rehearse("Sample every 10 min\nDischarge at 3 A until 3.55 V").perform()
 
-    first, last = run.samples()
+    _, last = run.samples()
     assert 1 < last.time_s < 600
     assert last.voltage_v == pytest.approx(3.55, abs=0.004)
     assert last.discharge_ah == pytest.approx(-run.truth().net_ah, rel=1e-3)

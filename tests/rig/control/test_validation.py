@@ -3,6 +3,7 @@
 import pytest
 
 BENCH = '[channels.1.cycler]\ndriver = "{}"\nresource = "TCPIP0::<address>::5025::SOCKET"\n'
+KEITHLEY = BENCH.format("keithley-2460")
 CHAMBER = '[chamber]\ndriver = "watlow-f4"\nresource = "ASRL<port>::INSTR"\n'
 CELL = """
 id = "A"
@@ -19,7 +20,7 @@ max_temperature_c = 55
 
 @pytest.fixture
 def run(cli, tmp_path):
-    def run(plan, bench=BENCH.format("keithley-2460"), cell=CELL, *flags):
+    def run(plan, bench=KEITHLEY, cell=CELL, *flags):
         files = {"a.plan": f"Rest for 1 s\n{plan}", "bench.toml": bench, "cell.toml": cell}
         for name, text in files.items():
             (tmp_path / name).write_text(text, encoding="utf-8")
@@ -68,7 +69,7 @@ def test_a_mistake_names_its_line_and_cause(run, line, words):
     ],
 )
 def test_temperatures_must_suit_cell_and_chamber(run, line, words):
-    assert words in run(line, CHAMBER + BENCH.format("keithley-2460"))
+    assert words in run(line, CHAMBER + KEITHLEY)
 
 
 def test_a_setpoint_beyond_the_cycler_is_refused(run):
@@ -104,4 +105,4 @@ def test_limits_are_never_guessed(run):
     ],
 )
 def test_a_wrong_flag_is_explained(run, flags, words):
-    assert words in run("Rest for 1 s", BENCH.format("keithley-2460"), CELL, *flags)
+    assert words in run("Rest for 1 s", KEITHLEY, CELL, *flags)

@@ -28,11 +28,11 @@ def test_the_migrations_build_exactly_the_schema(tmp_path):
 
 
 def test_commits_are_durable_and_do_not_block_readers(tmp_path):
-    with Store(tmp_path / "new folder" / "a %s.db", create=True) as store:
-        with store.database.write() as connection:
-            assert connection.exec_driver_sql("PRAGMA synchronous").scalar() == 2
-            assert connection.exec_driver_sql("PRAGMA journal_mode").scalar() == "wal"
-            assert store.sessions() == []
+    path = tmp_path / "new folder" / "a %s.db"
+    with Store(path, create=True) as store, store.database.write() as connection:
+        assert connection.exec_driver_sql("PRAGMA synchronous").scalar() == 2
+        assert connection.exec_driver_sql("PRAGMA journal_mode").scalar() == "wal"
+        assert store.sessions() == []
 
 
 def test_reading_makes_no_database(tmp_path):
