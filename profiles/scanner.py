@@ -184,11 +184,12 @@ class Scanner:
 
     def _number(self, what: str, example: str) -> float:
         if found := self.take(r"[-+−–]?[0-9]*,[0-9]+"):
-            text = found[0].strip()
-            mend = f"'{text.replace(',', '.')}'"
-            if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", text):
-                mend += f" or '{text.replace(',', '')}'"
-            raise PlanError(f"'{text}' has a comma; numbers take a decimal point, so write {mend}")
+            text = re.sub("[−–]", "-", found[0].strip())
+            decimal = text.replace(",", ".")
+            if re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", text):
+                whole = text.replace(",", "")
+                raise PlanError(f"'{text}' can be read in two ways; write '{decimal}' or '{whole}'")
+            return float(decimal)
         if found := self.take(r"[-+]?(?:nan|inf(?:inity)?)"):
             raise PlanError(f"'{found[0].strip()}' is not a finite number; give {what}")
         if found := self.take(NUMBER):

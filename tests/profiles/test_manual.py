@@ -25,5 +25,5 @@ def test_the_table_of_profiles_is_true(name):
 
 def test_the_example_mistakes_are_real():
     with pytest.raises(PlanError) as caught:
-        parse_plan("\nCharge at 0,5C until 4.2 V\n\n\nDischarge at 1C until > 3 V", "life.plan")
+        parse_plan("\nCharge at 1,500 mA until 4.2 V\n\n\nDischarge at 1C until > 3 V", "life.plan")
     assert f"Error: {caught.value}\n" in page("plans.md")

@@ -27,7 +27,6 @@ def mistakes(text, load_table=None):
         ("Rest for 5 minuts", "Did you mean 'minutes'?"),
         ("Play UDSS at 1C", "Did you mean 'UDDS'?"),
         ("Vehicle regenration 0%", "Did you mean 'regeneration'?"),
-        ("Charge at 0,5C until 4.2 V", "write '0.5'"),
         ("Charge at 1,000 mA until 4.2 V", "'1.000' or '1000'"),
         ("Charge at nan A until 4.2 V", "not a finite number"),
         ("Rest for inf s", "not a finite number"),
@@ -97,6 +96,12 @@ def test_a_mistake_names_the_file_the_line_and_the_mend(text, mend):
     (message,) = mistakes(f"# A comment\r\n{REST}\r\n{text}")
     assert message.startswith("my.plan, line 3: ")
     assert mend in message
+
+
+def test_a_decimal_comma_means_what_a_point_does():
+    (step,) = parse_plan("Charge at 0,125C until 4,2 V", "a.plan").body
+
+    assert (step.value, step.endings[0].value) == (0.125, 4.2)
 
 
 def test_all_mistakes_come_at_once_and_none_causes_another():
