@@ -14,6 +14,7 @@ from rig.control.awake import staying_awake
 from rig.control.job import Job
 from rig.control.notifying import urls_for
 from rig.control.run import Circumstances, Result, Run, Start
+from rig.control.wire_log import WireLog
 from rig.errors import InputError, RigError
 from rig.store import Store
 from rig.store.runs import is_on_network_drive, is_on_server
@@ -42,7 +43,7 @@ def ready(launch: Launch) -> Iterator[Run]:
         job.bench.refuse_placeholders()
     given = replace(given, notify=urls_for(job.bench.notify))
     with ExitStack() as stack:
-        wire_log = stack.enter_context(_open_wire_log(launch.wire_log)) if launch.wire_log else None
+        wire_log = stack.enter_context(WireLog(launch.wire_log)) if launch.wire_log else None
         instruments, clock = instruments_for(job, given, wire_log)
         store = stack.enter_context(Store(launch.db, create=True))
         warnings = []
@@ -122,10 +123,3 @@ def main() -> None:
             run.perform(spawning.reply)
     except Exception as error:
         spawning.reply(error)
-
-
-def _open_wire_log(path: Path) -> TextIO:
-    try:
-        return path.open("w", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"cannot write the wire log {path}: {error.strerror}") from error

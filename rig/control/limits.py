@@ -91,15 +91,17 @@ class LimitMonitor:
         # or an empty cell: a real one cannot get there unless current drives it.
         if not reading.clamped:
             return None
+        jump_v, noise_v = reading.voltage_v - last.voltage_v, 2 * self._ratings.voltage_accuracy_v
         if setpoint.current_a:
             direction = 1 if setpoint.current_a > 0 else -1
             noise_a = self._ratings.current_accuracy_a
             idle = abs(reading.current_a) <= min(noise_a, 0.05 * abs(setpoint.current_a))
-            jump_v = _UNPROVOKED_JUMP_V + 2 * self._ratings.voltage_accuracy_v
-            jumped = direction * (reading.voltage_v - last.voltage_v) > jump_v
             rebounding = direction * last.current_a < -noise_a
-            if not idle or not jumped or rebounding:
+            if not idle or rebounding or direction * jump_v <= _UNPROVOKED_JUMP_V + noise_v:
                 return None
+        elif abs(jump_v) <= noise_v:
+            # A resting cell may relax through the very voltage that the cycler idles at.
+            return None
         return trip(
             "open-circuit",
             f"the cycler sits at {reading.voltage_v:.3f} V with no current: "

@@ -125,7 +125,7 @@ class Performance:
         assert self.active
         verdict = Verdict("skipped") if skip else self.active.judge(self.now)
         if verdict is None:
-            if self._reading.clamped and not self._clamp_noted:
+            if self._reading.clamped and self.now.setpoint_a and not self._clamp_noted:
                 self._clamp_noted = True
                 self._log.note("clamped", f"held at {self.now.regulated_v:g} V, the window's edge")
             return False

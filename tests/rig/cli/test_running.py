@@ -72,6 +72,14 @@ def test_a_simulated_run_resumes_with_its_own_table_after_the_file_has_gone(cli,
         assert store.last_sample(1).discharge_ah == pytest.approx(9 / 3600, rel=0.01)
 
 
+def test_the_wire_log_holds_both_directions_up_to_the_last_off(cli, plan, tmp_path):
+    cli("run", plan("Rest for 2 s"), "--sim", "--wire-log", tmp_path / "wire.log")
+
+    lines = (tmp_path / "wire.log").read_text(encoding="utf-8").splitlines()
+    assert any("< KEITHLEY" in line for line in lines)
+    assert any("> :OUTP OFF" in line for line in lines)
+
+
 def test_check_predicts_duration_and_charge_and_records_nothing(cli, plan, tmp_path):
     result = cli(
         "check", plan("Repeat 3 times:\n Discharge at 1C for 30 s\n Rest for 10 s"), "--json"

@@ -90,6 +90,19 @@ def test_a_lasting_fault_ends_the_test_in_bounded_time(rehearse, fault, state, c
     assert not run.truth().output_on
 
 
+def test_a_lead_that_opens_at_rest_trips(rehearse):
+    assert (
+        rehearse("Rest for 9 s", faults=["open-lead@5"]).perform().outcome().code == "open-circuit"
+    )
+
+
+def test_a_cell_resting_at_the_cyclers_idle_voltage_is_no_open_lead(rehearse):
+    run = rehearse("Rest for 9 s")
+    misread_from(run, 5.5, clamped=True)
+
+    assert run.perform().session().state is State.COMPLETED
+
+
 def test_an_open_lead_does_not_pass_for_a_full_cell(rehearse):
     run = rehearse("Charge at 1 A until 4.2 V", faults=["open-lead@5"]).perform()
 
