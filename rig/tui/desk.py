@@ -9,7 +9,7 @@ from typing import NamedTuple
 from rig.errors import InputError
 from rig.store import Command, Store
 from rig.tui.drawing import palette
-from rig.tui.drawing.status import Banner, dangers, ending, identity, local_only
+from rig.tui.drawing.status import Banner, dangers, dangers_elsewhere, ending, identity, local_only
 from rig.tui.reading.monitor import Monitor, Snapshot
 from rig.tui.reading.poller import Poller, describe
 
@@ -34,6 +34,8 @@ class Desk:
         self.steers = steers
         """Whether the keys command runs, as they do in `watch` and never in `review`."""
         self.poller = Poller(monitor.read, show, _PERIOD_S)
+        self.known_dead: set[int] = set()
+        """Sessions whose controller's death was acknowledged here. It leaves no alarm to mark."""
         self._stops: dict[int, _Stop] = {}
 
     @property
@@ -83,7 +85,7 @@ class Desk:
         return True
 
     def banners(self, in_view: int | None) -> list[Banner]:
-        """All that must be seen on a screen that shows that session, or none, the gravest first."""
+        """All that must be seen on a screen that shows that session or none."""
         snapshots = self.snapshots
         self._stops = {
             key: stop
@@ -95,15 +97,15 @@ class Desk:
             text = f"✗ DATABASE: {self.trouble}. Nothing here is up to date. Trying again."
             banners.append(Banner(text, palette.BAD_BADGE))
         if own := snapshots.get(in_view or 0):
-            banners += [*dangers(own, named=False), *ending(own)]
-        for key, snapshot in self.monitor.snapshots.items():
+            banners += [*dangers(own), *ending(own)]
+        for key, other in self.monitor.snapshots.items():
             if key != in_view and self.steers:
-                banners += dangers(snapshot, named=True)
+                banners += dangers_elsewhere(other, is_death_known=key in self.known_dead)
         steered = [own] if own else list(snapshots.values())
         hosts = [s.session.host for s in steered if s.session.state.is_live and not s.is_local]
         if hosts and self.steers:
             banners.append(local_only(hosts))
-        return sorted(banners, key=lambda banner: not banner.text.startswith("✗ OUTPUT"))
+        return banners
 
     def _stopping(self, snapshot: Snapshot) -> Banner:
         stop, name = self._stops[snapshot.session.id], identity(snapshot.session)

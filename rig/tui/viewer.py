@@ -97,8 +97,10 @@ class Viewer(App[None]):
     def action_acknowledge(self) -> None:
         """Acknowledge the session's alarms: those already read, never one that comes meanwhile."""
         if target := self.target:
+            if target.is_orphaned:
+                self.desk.known_dead.add(target.session.id)
             numbers = [alarm.number for alarm in target.alarms]
-            done = f"Acknowledged {len(numbers)}." if numbers else "There is no open alarm."
+            done = "Acknowledged." if numbers or target.is_orphaned else "There is no open alarm."
             self.write(done, self.desk.store.acknowledge, target.session.id, numbers)
 
     def action_note(self) -> None:

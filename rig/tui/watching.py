@@ -7,7 +7,7 @@ from typing import ClassVar
 from textual.binding import Binding, BindingType
 
 from rig.errors import InputError
-from rig.store import Command, State, Store
+from rig.store import Command, Store
 from rig.tui.drawing.status import identity
 from rig.tui.reading.monitor import Monitor
 from rig.tui.screens.dialogs import Choice
@@ -50,7 +50,7 @@ class Watch(Viewer):
         super().update()
         snapshots = self.desk.snapshots
         grave = {(key, alarm.number) for key, s in snapshots.items() for alarm in s.critical}
-        grave |= {(key, 0) for key, s in snapshots.items() if s.session.state == State.INTERRUPTED}
+        grave |= {(key, 0) for key, s in snapshots.items() if s.is_orphaned}
         if grave - self._announced:
             self.bell()
         self._announced = grave

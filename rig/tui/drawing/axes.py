@@ -83,7 +83,7 @@ def time_axis(start_s: float, end_s: float, width: int) -> Axis:
     """Test time, labelled as closely as that many characters allow."""
     for step_s in _TIME_STEPS_S:
         spacing = width * step_s / (end_s - start_s)
-        if spacing >= len(_time_label(end_s // step_s * step_s, step_s, end_s)) + 6:
+        if spacing >= len(_time_label(end_s // step_s * step_s, step_s, end_s)) + 5:
             break
     times_s = range(math.ceil(start_s / step_s) * step_s, math.floor(end_s) + 1, step_s)
     return Axis(start_s, end_s, {t: _time_label(t, step_s, end_s) for t in times_s})
@@ -94,4 +94,6 @@ def _time_label(time_s: float, step_s: int, end_s: float) -> str:
         return f"{time_s / _DAY:.0f} d"
     if step_s >= _HOUR and end_s < 3 * _DAY:
         return f"{time_s / _HOUR:.0f} h"
-    return duration(time_s)
+    if end_s <= 2 * _HOUR and step_s >= _MINUTE:
+        return f"{time_s / _MINUTE:.0f} min"
+    return f"{time_s:.0f} s" if end_s < 10 * _MINUTE else duration(time_s)

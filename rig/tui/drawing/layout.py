@@ -52,13 +52,17 @@ def heading(title: str, width: int, remark: Text | None = None) -> Text:
     )
 
 
-def wrapped(text: str, width: int, style: Style = palette.PLAIN, indent: str = "") -> list[Text]:
-    """A paragraph in lines of at most that width."""
+def wrapped(
+    text: str, width: int, style: Style = palette.PLAIN, indent: str = "", most: int | None = None
+) -> list[Text]:
+    """A paragraph in lines of at most that width, cut with an ellipsis after `most` of them."""
     lines = textwrap.wrap(
         one_line(text),
         max(width, len(indent) + 1),
         subsequent_indent=indent,
         break_on_hyphens=False,
+        max_lines=most,
+        placeholder="…",
     )
     return [styled(line, style) for line in lines]
 

@@ -19,7 +19,7 @@ def time_left(status: Status) -> str:
 def draw_progress(snapshot: Snapshot, status: Status, width: int) -> Text:
     """A bar towards the step's nearest ending, and its time."""
     if not snapshot.session.state.is_live:
-        return styled(f"ended {duration(status.step_elapsed_s)} into this step", palette.MUTED)
+        return styled(f"ended after {duration(status.step_elapsed_s)}", palette.MUTED)
     if snapshot.session.state == State.PAUSED:
         return styled("paused: the cell rests", palette.WARNING)
     if status.waiting_for:
@@ -68,10 +68,10 @@ def draw_plan(snapshot: Snapshot, width: int, height: int) -> list[Text]:
 
 def _present(snapshot: Snapshot, status: Status, code: str, width: int) -> list[Text]:
     indent = " " * (2 + (len(code) - len(code.lstrip())) // 2)
-    lines = wrapped(f"►{indent[1:]}{status.text}", width, palette.STRONG, indent)[:2]
+    lines = wrapped(f"►{indent[1:]}{status.text}", width, palette.STRONG, indent, most=2)
     progress = draw_progress(snapshot, status, width - len(indent))
     if progress.cell_len > width - len(indent):
-        return lines + wrapped(indent + progress.plain, width, palette.MUTED, indent)[:3]
+        return lines + wrapped(indent + progress.plain, width, palette.MUTED, indent, most=3)
     return [*lines, Text.assemble(indent, progress)]
 
 

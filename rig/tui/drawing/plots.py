@@ -22,6 +22,7 @@ from rig.tui.reading.series import DIAGNOSTICS, EMPTY, Track
 from rig.tui.reading.timeline import Picture
 
 GAP = 3
+_SIGNS = {"charge": "+", "discharge": "−", "hold": "=", "profile": "~"}
 # Title, scale from SI, and the least span of the axis.
 _ESTIMATES = {
     "r0_ohm": ("R0 / mΩ", 1e3, 0.1),
@@ -113,6 +114,8 @@ def draw_stack(
     charts: Sequence[Chart], picture: Picture, width: int, height: int, *, with_steps: bool = True
 ) -> list[Text]:
     """Charts one above the other, the first of them the tallest."""
+    if not picture.signals:
+        return [styled("Reading…", palette.MUTED)]
     across = time_axis(picture.start_s, picture.end_s, width - MARGIN)
     events = _marked_events(picture, width)
     foot = draw_axis(across, width, [(event.time_s, symbol(event)) for event in events])
@@ -162,7 +165,7 @@ def _ribbon(picture: Picture, columns: int) -> Text:
             continue
         step = picture.steps[index]
         names = (f"{step.number} {step.text}", f"{step.number} {step.kind}", step.kind)
-        name = next((name for name in names if len(name) < room - 1), "")
+        name = next((name for name in names if len(name) < room - 1), _SIGNS.get(step.kind, ""))
         style = palette.STEP_KINDS.get(step.kind, palette.OTHER_STEP)
         ribbon.append("▏", style + palette.MUTED)
         ribbon.append(fitted(name, room - 1).plain, style)
@@ -179,9 +182,9 @@ def draw_grid(voltages: Sequence[tuple[str, Picture]], width: int, height: int) 
     each = column_width(width, across)
     lines = []
     for row, rows in enumerate(shares(height, [1] * down)):
-        blocks = []
+        blocks, gap = [], int(row + 1 < down)
         for title, picture in voltages[row * across : (row + 1) * across]:
             chart = replace(signal_charts(picture)[0], title=title)
-            blocks.append(draw_stack([chart], picture, each, rows, with_steps=rows >= 12))
-        lines += beside(blocks, each, GAP)
+            blocks.append(draw_stack([chart], picture, each, rows - gap, with_steps=rows >= 15))
+        lines += [*beside(blocks, each, GAP), *[Text()] * (rows - max(map(len, blocks)))]
     return lines

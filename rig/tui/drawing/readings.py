@@ -86,7 +86,7 @@ def _aftermath(snapshot: Snapshot) -> str:
     name, value_c = ("", after.temperature_c)
     if value_c is None:
         name, value_c = "chamber ", after.chamber_c
-    return f"{name}{number(value_c, digits=3)} °C, {later} after the end"
+    return f"then {name}{number(value_c, digits=3)} °C after {later}"
 
 
 def draw_readings(snapshot: Snapshot, width: int, height: int) -> list[Text]:

@@ -1,12 +1,13 @@
 """What state a session is in: the title bar, and the banners that nobody may miss."""
 
 from collections.abc import Iterable, Sequence
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 from rich.style import Style
 from rich.text import Text
 
-from rig.store import Session, Severity, State
+from rig.store import Session, State
 from rig.text import duration
 from rig.tui.drawing import palette
 from rig.tui.drawing.layout import fitted, spread, styled, wrapped
@@ -26,11 +27,21 @@ _LOOKS = {
 }
 
 
+class Rank(IntEnum):
+    """The order of banners."""
+
+    URGENT = auto()
+    IN_VIEW = auto()
+    ALARM_ELSEWHERE = auto()
+    LESSER = auto()
+
+
 class Banner(NamedTuple):
     """A message across the whole screen."""
 
     text: str
     style: Style
+    rank: Rank = Rank.IN_VIEW
 
 
 def state_text(state: State) -> Text:
@@ -85,28 +96,46 @@ def draw_session_title(snapshot: Snapshot, width: int) -> list[Text]:
     )
 
 
-def dangers(snapshot: Snapshot, *, named: bool) -> list[Banner]:
-    """What must be seen from every screen. With `named`, each says which session it is about."""
+def dangers(snapshot: Snapshot) -> list[Banner]:
+    """What is wrong with the session in view."""
     session = snapshot.session
-    of = f", {identity(session)}" if named else ""
-    texts = []
-    if snapshot.doubt:
-        texts.append(
-            f"✗ OUTPUT MAY BE ON{of}: {_sentence(snapshot.doubt.message)} "
-            "Switch the cycler off by hand."
-        )
     # The alarm that ended a test is told by its ending.
-    told = session.reason if not named and not session.state.is_live else ""
-    for alarm in snapshot.critical[-2:]:
-        if alarm.code != OFF_UNCONFIRMED and alarm.message not in told:
-            texts.append(f"✗ ALARM{of}: {_sentence(alarm.message)}")
-    if session.state == State.INTERRUPTED and snapshot.setup.plan_text and named:
-        texts.append(f"✗ CONTROLLER DEAD{of}.")
-    banners = [Banner(text, palette.BAD_BADGE) for text in texts]
+    told = "" if session.state.is_live else session.reason
+    banners = [
+        Banner(f"✗ ALARM: {_sentence(alarm.message)}", palette.BAD_BADGE)
+        for alarm in snapshot.critical[-2:]
+        if alarm.code != OFF_UNCONFIRMED and alarm.message not in told
+    ]
+    if snapshot.doubt:
+        banners.append(_doubt(""))
     if snapshot.stale:
-        text = f"? STALE{of}: {snapshot.stale}. These are not the cell's present readings."
+        text = f"? STALE: {snapshot.stale}. These are not the cell's present readings."
         banners.append(Banner(text, palette.WARNING_BADGE))
     return banners
+
+
+def dangers_elsewhere(snapshot: Snapshot, *, is_death_known: bool) -> list[Banner]:
+    """The gravest thing that is wrong with a session that is not in view."""
+    of = f", {identity(snapshot.session)}"
+    if snapshot.doubt and (snapshot.doubt in snapshot.alarms or snapshot.session.state.is_live):
+        return [_doubt(of)]
+    if snapshot.is_orphaned and not (snapshot.is_rescued or is_death_known):
+        return [Banner(f"✗ {_death(snapshot)}{of}", palette.BAD_BADGE, Rank.ALARM_ELSEWHERE)]
+    if snapshot.critical:
+        text = f"✗ ALARM{of}: {snapshot.critical[-1].message}"
+        return [Banner(text, palette.BAD_BADGE, Rank.ALARM_ELSEWHERE)]
+    if snapshot.stale:
+        return [Banner(f"? STALE{of}: {snapshot.stale}", palette.WARNING_BADGE, Rank.LESSER)]
+    return []
+
+
+def _doubt(of: str) -> Banner:
+    text = f"✗ THE OUTPUT MAY STILL BE ON{of}. Switch the cycler off by hand."
+    return Banner(text, palette.BAD_BADGE, Rank.URGENT)
+
+
+def _death(snapshot: Snapshot) -> str:
+    return "CONTROLLER DEAD" if snapshot.is_local else "CONTROLLER SILENT"
 
 
 def ending(snapshot: Snapshot) -> list[Banner]:
@@ -118,8 +147,8 @@ def ending(snapshot: Snapshot) -> list[Banner]:
     if session.state in (State.COMPLETED, State.STOPPED):
         style = quiet + palette.SELECTED + Style(bold=True)
     word, advice = session.state.upper(), ""
-    if session.state == State.INTERRUPTED and snapshot.setup.plan_text:
-        word = "CONTROLLER DEAD" if snapshot.is_local else "CONTROLLER SILENT"
+    if snapshot.is_orphaned:
+        word = _death(snapshot)
         advice = f" Look at {session.host}."
         if snapshot.is_local:
             advice = f" `cellrig resume {session.id}` continues the test."
@@ -140,23 +169,19 @@ def _sentence(text: str) -> str:
 
 
 def draw_banners(banners: Sequence[Banner], width: int) -> list[Text]:
-    """The banners in their order, as many as leave the screen usable."""
+    """The banners, by rank, as many as leave the screen usable."""
     lines: list[Text] = []
-    for shown, banner in enumerate(banners):
-        if len(lines) >= _MOST_BANNER_LINES - 1 and shown < len(banners) - 1:
-            return [
-                *lines,
-                *draw_banners([Banner(f"and {len(banners) - shown} more", banner.style)], width),
-            ]
-        for line in wrapped(banner.text, width - 2, indent="  ")[:3]:
-            lines.append(styled(fitted(f" {line.plain}", width).plain, banner.style))
+    for shown, (text, style, rank) in enumerate(sorted(banners, key=lambda banner: banner.rank)):
+        is_full = len(lines) >= _MOST_BANNER_LINES - 1 and shown < len(banners) - 1
+        words = f"and {len(banners) - shown} more" if is_full else text
+        for line in wrapped(words, width - 2, indent="  ", most=3 if rank <= Rank.IN_VIEW else 1):
+            lines.append(styled(fitted(f" {line.plain}", width).plain, style))
+        if is_full:
+            break
     return lines
 
 
 def alarm_count(snapshot: Snapshot) -> Text:
     """The open alarms, in a few characters."""
-    if not snapshot.alarms:
-        return Text()
-    if any(alarm.severity == Severity.CRITICAL for alarm in snapshot.alarms):
-        return styled(f"✗ {len(snapshot.alarms)}", palette.BAD)
-    return styled(f"▲ {len(snapshot.alarms)}", palette.WARNING)
+    sign, style = ("✗", palette.BAD) if snapshot.critical else ("▲", palette.WARNING)
+    return styled(f"{sign}{len(snapshot.alarms)}", style) if snapshot.alarms else Text()

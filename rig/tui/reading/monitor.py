@@ -54,6 +54,11 @@ class Snapshot:
         return self.session.state.is_live and not self.stale
 
     @property
+    def is_orphaned(self) -> bool:
+        """Whether it is a run whose controller died, and not an import that was cut short."""
+        return self.session.state == State.INTERRUPTED and self.setup.plan_text is not None
+
+    @property
     def is_rescued(self) -> bool:
         """Whether the guardian has switched the output off since the test last ran."""
         codes = (event.code for event in reversed(self.events))

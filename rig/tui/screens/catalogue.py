@@ -13,7 +13,7 @@ from rig.store import Session
 from rig.text import duration
 from rig.tui.desk import Desk
 from rig.tui.drawing import palette
-from rig.tui.drawing.layout import Cell, Column, heading, styled
+from rig.tui.drawing.layout import Cell, Column, heading, sized, styled
 from rig.tui.drawing.plots import draw_stack, signal_charts
 from rig.tui.drawing.status import draw_title, simulated_mark, state_text
 from rig.tui.reading.catalogue import Entry, read_catalogue, search
@@ -24,17 +24,17 @@ from rig.tui.screens.frame import Frame
 from rig.tui.widgets import Lines, Listing
 
 _COLUMNS = (
-    Column(">#", 4),
+    Column(">#", 1),
     Column("Started", 16),
-    Column("Name", 22, stretch=3),
-    Column("Cell", 16, stretch=1),
+    Column("Name", 20, stretch=1),
+    Column("Cell", 18, stretch=1),
     Column("Host", 10, expendable=5),
     Column("Bench", 9, expendable=4),
     Column("Ch", 2, expendable=1),
-    Column("State", 13),
+    Column("State", 5),
     Column(">Length", 8),
     Column(">Samples", 9, expendable=2),
-    Column("Reason", 20, stretch=3, expendable=3),
+    Column("Reason", 20, stretch=2, expendable=3),
 )
 _DAY_S = 86400
 
@@ -106,6 +106,9 @@ class Catalogue(Frame):
         """Fill the screen."""
         if self._listed != (self._entries, self._query.value):
             self._listed = (self._entries, self._query.value)
+            # The newest of each state has the widest id, too.
+            widest = {entry.session.state: entry for entry in reversed(self._entries)}
+            self._listing.columns = sized(_COLUMNS, [_cells(entry) for entry in widest.values()])
             self._listing.show(search(*self._listed), lambda entry: entry.session.id)
             self._previewer.wake()
         found, selected, preview = len(self._listing.items), self._selected, self._preview

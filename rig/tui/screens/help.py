@@ -19,7 +19,7 @@ _STEERING: _Section = (
     {
         "s": "Stop it, at once",
         "ctrl+x": "Stop every channel",
-        "p  r": "Pause (the cell rests), resume",
+        "p  r": "Pause (the cell rests); resume",
         "k": "Skip the present step",
         **_ANNOTATING,
     },
@@ -60,14 +60,14 @@ _SIGNS: _Section = (
     {
         "✗ ▲ ◆": "Critical alarm, warning, note",
         "(71.2)": "Not valid; grey dots in a plot",
-        "E_k": "RMS error of predicted voltage",
+        "E_k": "RMS error of the prediction",
         "‖P‖": "Covariance; it grows in windup",
-        "Mode": "Least squares, or total (RTLS)",
+        "Mode": "Least squares: plain or total",
         "≤": "Another ending may come sooner",
         "+ A": "Positive current charges",
     },
 )
-_COLUMN = 38
+_COLUMN = 37
 
 
 def _section(title: str, rows: dict[str, str], width: int) -> list[Text]:

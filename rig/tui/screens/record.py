@@ -1,4 +1,7 @@
-"""A session under review: overlay another, replay it, export it."""
+"""A session under review: overlay another, replay it, export it.
+
+What replay and export need is imported on use: it would add half again to the time to open.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,9 +11,6 @@ from typing import ClassVar
 from textual import work
 from textual.binding import Binding, BindingType
 
-import estimators
-from rig.analysis.source import SessionSource
-from rig.files.exporting import export_session
 from rig.store import Session, Setup
 from rig.text import printable
 from rig.tui.desk import Desk
@@ -19,11 +19,6 @@ from rig.tui.reading.series import Replayed
 from rig.tui.screens.catalogue import Catalogue
 from rig.tui.screens.dialogs import Choice, Field, Form, Job
 from rig.tui.screens.session import SessionScreen
-
-_REPLAY_WORDS = (
-    f"Any of: {' '.join(estimators.NAMES)}.\n"
-    "With none, the plots go back to the recorded estimates."
-)
 
 
 class RecordScreen(SessionScreen):
@@ -73,6 +68,8 @@ class RecordScreen(SessionScreen):
             problem = describe(outcome)
 
     def _replay_form(self, setup: Setup, problem: str) -> Form:
+        import estimators
+
         has_ocv = bool(setup.cell and setup.cell.get("ocv"))
         usual = " ".join(setup.estimators or estimators.default_names(has_ocv))
         names, cell, soc0, settings = self._replay_answers or (usual, "", "", "")
@@ -82,10 +79,14 @@ class RecordScreen(SessionScreen):
             Field("First SOC", soc0, "from 0 to 1" if setup.soc0 is None else f"{setup.soc0:g}"),
             Field("Settings", settings, "such as errls.forgetting=0.995"),
         ]
-        return Form(f"Replay session {self.session_id}", _REPLAY_WORDS, fields, "Replay", problem)
+        words = (
+            f"Any of: {' '.join(estimators.NAMES)}.\n"
+            "With none, the plots go back to the recorded estimates."
+        )
+        return Form(f"Replay session {self.session_id}", words, fields, "Replay", problem)
 
     def _replay(self, setup: Setup, answers: Sequence[str], progress: Progress) -> Replayed:
-        # Its imports would add a good part to the time that opening a session takes.
+        from rig.analysis.source import SessionSource
         from rig.tui.reading.replaying import Request, run_replay
 
         source = SessionSource(self.session_id, self._db)
@@ -94,6 +95,8 @@ class RecordScreen(SessionScreen):
     @work
     async def action_export(self) -> None:
         """Ask for a file's name, until one is written or the user gives up."""
+        from rig.files.exporting import export_session
+
         name, problem = f"session-{self.session_id}.bdf.csv", ""
         words = (
             f"In the Battery Data Format: NAME.bdf.csv or NAME.bdf.parquet.\nFolder: {Path.cwd()}"

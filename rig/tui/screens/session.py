@@ -34,7 +34,9 @@ def _draw_head(titles: list[str], present: int, snapshot: Snapshot, width: int) 
         style = palette.STRONG + Style(underline=True) if index == present else palette.MUTED
         tab = Text.assemble((f"{index + 1} ", palette.DIM), (title, style))
         if title == Events.TITLE and snapshot.alarms:
-            tab = Text.assemble(tab, " ", alarm_count(snapshot))
+            tab = Text.assemble(
+                tab, ("(", palette.MUTED), alarm_count(snapshot), (")", palette.MUTED)
+            )
         tab.apply_meta({"@click": f"screen.page({index})"})
         tabs.append(tab)
     left, clock = Text("  ").join(tabs), duration(snapshot.session.duration_s)

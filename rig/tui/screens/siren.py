@@ -34,11 +34,10 @@ class Siren(ModalScreen[bool]):
         super().__init__()
         self.session_id = snapshot.session.id
         session = snapshot.session
-        place = " on ".join(filter(None, [identity(session), session.bench, session.host]))
         self._paragraphs = [
-            "THE OUTPUT MAY STILL BE ON" + (" (SIMULATED)" if session.simulated else ""),
-            "Switch the cycler off by hand, or disconnect the cell.",
-            f"{place}\n{message}",
+            message,
+            f"{identity(session)}, bench {session.bench}, PC {session.host}",
+            *["This is a SIMULATED run."] * session.simulated,
             "a  Acknowledge      esc  Hide this screen",
         ]
 
