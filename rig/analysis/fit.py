@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from estimators import OcvCurve
 from rig.analysis.fit_circuit import Circuit, Response, fit_circuit, fit_correction, overpotential_v
@@ -82,15 +81,11 @@ def fit_model(
 
     model = _as_model(circuit, grid, temperature_c)
     misfit_v = excess_v - overpotential_v(model, samples, soc)
-    # The corrected curve must still rise, or a twin could not be held at a voltage.
-    ocv_v = _voltages(curve, grid)
-    corrected_v = isotonic_regression(ocv_v + fit_correction(soc, misfit_v, grid)).x
-    correction_v = (corrected_v - ocv_v).round(5)
+    correction_v = fit_correction(response, misfit_v, _voltages(curve, grid)).round(5)
     model = model.model_copy(update={"ocv_correction_v": tuple(correction_v.tolist())})
 
     error_v = np.abs(misfit_v - np.interp(soc, grid, correction_v))
-    weights_s = samples.interval_s * ~samples.after_gap
-    rms_v = float(np.sqrt(np.average(error_v**2, weights=weights_s)))
+    rms_v = float(np.sqrt(np.average(error_v**2, weights=samples.covered_s)))
     warnings += _doubts(rms_v, correction_v, float(samples.voltage_v.mean()), stepped)
     return Fit(
         model,
@@ -99,7 +94,7 @@ def fit_model(
         tuple(circuit.soc.tolist()),
         (float(stepped[0]), float(stepped[-1])),
         rms_v,
-        float(np.quantile(error_v, 0.95, weights=weights_s, method="inverted_cdf")),
+        float(np.quantile(error_v, 0.95, weights=samples.covered_s, method="inverted_cdf")),
         float(error_v.max()),
         tuple(warnings),
     )

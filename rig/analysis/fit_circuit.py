@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.linalg.lapack import dtbtrs
-from scipy.optimize import minimize, nnls
+from scipy.optimize import isotonic_regression, minimize, nnls
 
 from rig.analysis.fit_record import Samples
 from rig.cell import Model
 from rig.store.traces import Array
+
+LogTaus = Array | tuple[float, ...]
 
 _MAX_ROWS = 12_000
 # What is quicker counts as R0, and what is slower as the OCV's correction.
@@ -26,7 +28,7 @@ _LEAST_RATIO = 3.0
 # A difference between neighbouring points costs as much as a misfit of that size in this share
 # of the rows. It decides only where the record does not.
 _RESISTANCE_STIFFNESS = 1e-4
-_CORRECTION_STIFFNESS = 1e-6
+_CORRECTION_STIFFNESS = 1e-5
 # As a share of the resistance to a step. It keeps C = τ/R finite.
 _LEAST_RESISTANCE = 0.01
 
@@ -50,10 +52,10 @@ class Response(NamedTuple):
     """The SOCs between which the OCV's correction is straight."""
 
     def part(self, rows: slice) -> Self:
-        """Some of the rows, with as much of the grid as they need."""
+        """Some of the rows, over which the correction is one straight line."""
         soc = self.soc[rows]
-        low, high = np.searchsorted(self.grid, [soc.min(), soc.max()])
-        grid = self.grid[max(low - 1, 0) : high + 1]
+        # Over a short span a slope would act as a capacitor, and take the slow pair's place.
+        grid = np.array([soc.min(), soc.max()]) if np.ptp(soc) > 0.05 else soc[:1]
         return type(self)(self.samples[rows], soc, self.excess_v[rows], self.step_ohm, grid)
 
 
@@ -63,35 +65,45 @@ def fit_circuit(response: Response, points: Array, pairs: int) -> Circuit:
     change_a = np.abs(np.diff(samples.current_a))
     period_s = float(np.median(samples.interval_s[1:][change_a >= change_a.max() / 4]))
     quickest_s = max(_QUICKEST_S, period_s)
-    slowest_s = min(_SLOWEST_S, (samples.time_s[-1] - samples.time_s[0]) / 5)
-    bounds = np.log([quickest_s, max(slowest_s, 10 * quickest_s)])
-    coarse = np.linspace(bounds[0], bounds[1], 8)[1:-1]
-    start = np.array(min(combinations(coarse, pairs), key=problem.cost))
-    problem.discount_misfits(start)
-    simplex = start + np.vstack([np.zeros(pairs), -0.3 * np.eye(pairs)])
-    found = minimize(
-        problem.cost,
-        start,
-        method="Nelder-Mead",
-        bounds=[tuple(bounds)] * pairs,
-        options={"initial_simplex": simplex, "xatol": 0.03, "fatol": np.inf, "maxfev": 80},
-    ).x
-    problem.discount_misfits(found)
-    ohm = problem.solve(found)[0].reshape(1 + pairs, len(points))
-    return Circuit(points, ohm, np.outer(_time_constants(found), np.ones(len(points))))
+    slowest_s = min(_SLOWEST_S, (samples.time_s[-1] - samples.time_s[0]) / 3)
+    low, high = np.log([quickest_s, max(slowest_s, 10 * quickest_s)]).tolist()
+    coarse = np.linspace(low, high, 8)[1:-1].tolist()
+    ranked = sorted(combinations(coarse, pairs), key=problem.cost)
+    problem.discount_misfits(ranked[0])
+
+    def descend(start: LogTaus) -> LogTaus:
+        simplex = np.array(start) + np.vstack([np.zeros(pairs), -0.3 * np.eye(pairs)])
+        found = minimize(
+            problem.cost,
+            simplex[0],
+            method="Nelder-Mead",
+            bounds=[(low, high)] * pairs,
+            options={"initial_simplex": simplex, "xatol": 0.05, "fatol": np.inf, "maxfev": 60},
+        )
+        return tuple(found.x.tolist())
+
+    # Two quick pairs on either side of one true one are a false minimum, so a slow pair is tried.
+    starts = {ranked[0], next(start for start in ranked if start[-1] >= coarse[-2])}
+    best = min(map(descend, sorted(starts)), key=problem.cost)
+    problem.discount_misfits(best)
+    ohm = problem.solve(best)[0].reshape(1 + pairs, len(points))
+    return Circuit(points, ohm, np.outer(_time_constants(best), np.ones(len(points))))
 
 
-def fit_correction(soc: Array, misfit_v: Array, points: Array) -> Array:
-    """The curve, at `points` of SOC, that takes up most of a misfit."""
-    rows = _rows(soc)
-    shares, misfit_v = _shares(soc[rows], points), misfit_v[rows]
-    stiffness = _CORRECTION_STIFFNESS * len(rows) * _roughness(len(points))
-    weights = np.ones(len(rows))
+def fit_correction(response: Response, misfit_v: Array, ocv_v: Array) -> Array:
+    """What to add to `ocv_v`, on the grid, to take up most of a misfit while it still rises."""
+    rows = _rows(response.soc)
+    shares, misfit_v = _shares(response.soc[rows], response.grid), misfit_v[rows]
+    stiffness = _CORRECTION_STIFFNESS * len(rows) * _roughness(len(ocv_v))
+    # By time, so that the rests, which show the OCV best, count for all their length.
+    weights = by_time = response.samples.covered_s[rows] / response.samples.covered_s[rows].mean()
     for _ in range(3):
         weighted = shares.T * weights
-        correction_v = np.linalg.solve(weighted @ shares + stiffness, weighted @ misfit_v)
-        weights = _robust_weights(misfit_v - shares @ correction_v)
-    return np.asarray(correction_v, dtype=float)
+        normal = weighted @ shares + stiffness
+        correction_v = np.linalg.solve(normal, weighted @ misfit_v)
+        weights = by_time * _robust_weights(misfit_v - shares @ correction_v)
+    rising_v: Array = isotonic_regression(ocv_v + correction_v, weights=np.diag(normal)).x
+    return rising_v - ocv_v
 
 
 def overpotential_v(model: Model, samples: Samples, soc: Array) -> Array:
@@ -149,7 +161,7 @@ class _Problem:
     def _uncorrected(self, columns: Array) -> Array:
         return columns - self._correction @ (self._to_correction @ columns)
 
-    def solve(self, log_taus: Array | tuple[float, ...]) -> tuple[Array, Array]:
+    def solve(self, log_taus: LogTaus) -> tuple[Array, Array]:
         """The resistances, and the misfit of each row."""
         blocks = [self._ohmic, *map(self._pair, _time_constants(log_taus))]
         columns = np.column_stack([*blocks, self._excess_v])
@@ -163,15 +175,15 @@ class _Problem:
         above_ohm = nnls(root, solve_triangular(root, products[:-1, -1], trans="T"))[0]
         return above_ohm + self._least_ohm, left[:, -1] - left[:, :-1] @ above_ohm
 
-    def cost(self, log_taus: Array | tuple[float, ...]) -> float:
+    def cost(self, log_taus: LogTaus) -> float:
         return float(self._weights @ self.solve(log_taus)[1] ** 2)
 
-    def discount_misfits(self, log_taus: Array) -> None:
+    def discount_misfits(self, log_taus: LogTaus) -> None:
         """Keep what no circuit explains, such as the collapse at empty, from bending the rest."""
         self._weigh(_robust_weights(self.solve(log_taus)[1]))
 
 
-def _time_constants(log_taus: Array | tuple[float, ...]) -> list[float]:
+def _time_constants(log_taus: LogTaus) -> list[float]:
     """In rising order, and far enough apart to be told from each other."""
     quick_s, *slow_s = sorted(np.exp(log_taus).tolist())
     return [quick_s, *(max(tau_s, _LEAST_RATIO * quick_s) for tau_s in slow_s)]

@@ -42,6 +42,11 @@ class Samples:
     def __getitem__(self, rows: slice) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    @property
+    def covered_s(self) -> Array:
+        """The time that each row stands for."""
+        return self.interval_s * ~self.after_gap
+
     def resting(self, capacity_ah: float) -> Mask:
         """Where no current to speak of flows."""
         return np.abs(self.current_a) < _REST_C * capacity_ah

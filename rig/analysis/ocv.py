@@ -132,8 +132,8 @@ def _doubts(branch: Branch, limits: Limits | None) -> Iterable[str]:
     hole = np.diff(branch.moved_ah, prepend=0).max() / branch.total_ah
     if hole > 0.03:
         yield (
-            f"{100 * hole:.0f} % of the {branch.name} lies between two samples. The current is taken "
-            "to have flowed throughout; if it did not, the capacity is too high."
+            f"{100 * hole:.0f} % of the {branch.name} lies between two samples. The current is "
+            "taken to have flowed throughout; if it did not, the capacity is too high."
         )
 
 
