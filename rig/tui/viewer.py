@@ -22,7 +22,7 @@ COMMON_BINDINGS = (
     Binding("a", "acknowledge", "Ack"),
     Binding("n", "note", "Note"),
     Binding("escape", "back", "Back"),
-    Binding("question_mark,f1", "help", "Help"),
+    Binding("question_mark", "help", "Help"),
     Binding("q", "quit", "Quit"),
     Binding("ctrl+c", "interrupt", show=False, priority=True),
 )

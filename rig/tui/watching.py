@@ -24,7 +24,8 @@ class Watch(Viewer):
     """`cellrig watch`. No way of leaving it touches a test."""
 
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("s,S", "stop", "Stop"),
+        Binding("s", "stop", "Stop"),
+        Binding("S", "stop", show=False),
         Binding("p", "pause", "Pause"),
         Binding("r", "resume", "Resume"),
         Binding("k", "skip", "Skip"),

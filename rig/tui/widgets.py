@@ -67,8 +67,6 @@ class Lines(Widget):
 class Block(Lines):
     """Takes the height that its lines need, so `draw` is told only the width."""
 
-    DEFAULT_CSS = "Block { height: auto; }"
-
     def get_content_height(self, container: Size, viewport: Size, width: int) -> int:
         """The number of lines, for Textual."""
         return len(self._draw(Size(width, 1)))
@@ -87,7 +85,6 @@ class Listing(ScrollView, Generic[_Item], can_focus=True):
     """A table with a cursor. It lays out only the rows in view, however many there are."""
 
     ALLOW_SELECT = False
-    DEFAULT_CSS = "Listing { overflow-x: hidden; scrollbar-size-vertical: 1; }"
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("up", "move(-1)", show=False),
         Binding("down", "move(1)", show=False),

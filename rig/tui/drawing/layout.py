@@ -1,7 +1,7 @@
 """Fitting text into lines, columns and tables."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
@@ -79,6 +79,12 @@ def shares(total: int, weights: Sequence[float]) -> list[int]:
     """`total` split into whole numbers in those proportions."""
     edges = [round(total * sum(weights[:n]) / sum(weights)) for n in range(len(weights) + 1)]
     return [end - start for start, end in pairwise(edges)]
+
+
+def key_hints(hints: Mapping[str, str], gap: int = 3) -> Text:
+    """Keys and what they do."""
+    parts = (Text.assemble((key, palette.ACCENT), f" {what}") for key, what in hints.items())
+    return Text(" " * gap).join(parts)
 
 
 def bar(fraction: float, width: int, style: Style) -> Text:

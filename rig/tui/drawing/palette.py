@@ -18,7 +18,6 @@ THEME = Theme(
     background=_GROUND,
     surface=_SURFACE,
     panel=_PANEL,
-    variables={"footer-background": _SURFACE},
 )
 
 PLAIN = Style(color=_INK)

@@ -70,7 +70,7 @@ class Catalogue(Frame):
 
     AUTO_FOCUS = "Listing"
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("enter", "choose", "Open", priority=True),
+        Binding("enter", "choose", "Open", key_display="enter", priority=True),
         Binding("slash", "search", "Search"),
         Binding("down", "browse", show=False),
         Binding("escape", "end_search", show=False),

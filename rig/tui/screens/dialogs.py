@@ -14,15 +14,14 @@ from textual.widgets import Input, ProgressBar, Static
 
 from rig.text import printable
 from rig.tui.drawing import palette
-from rig.tui.drawing.layout import styled
+from rig.tui.drawing.layout import key_hints, styled
 from rig.tui.reading.poller import Progress
 
 _Answer = TypeVar("_Answer")
 
 
-def _key_hints(hints: Mapping[str, str]) -> Static:
-    parts = (Text.assemble((key, palette.ACCENT), f" {what}") for key, what in hints.items())
-    return Static(Text("   ").join(parts), classes="words")
+def _keys(hints: Mapping[str, str]) -> Static:
+    return Static(key_hints(hints), classes="words")
 
 
 class Dialog(ModalScreen[_Answer | None]):
@@ -57,7 +56,7 @@ class Choice(Dialog[str]):
 
     def compose_body(self) -> ComposeResult:
         """The keys."""
-        yield _key_hints({**self._choices, "esc": "Go back"})
+        yield _keys({**self._choices, "esc": "Go back"})
 
     async def on_key(self, event: events.Key) -> None:
         """Take an answer."""
@@ -102,7 +101,7 @@ class Form(Dialog[list[str]]):
         if self._problem:
             yield Static(styled(f"✗ {self._problem}", palette.BAD), classes="words")
         more = {"tab": "Next field"} if len(self._fields) > 1 else {}
-        yield _key_hints({"enter": self._verb, **more, "esc": "Cancel"})
+        yield _keys({"enter": self._verb, **more, "esc": "Cancel"})
 
     def on_input_submitted(self) -> None:
         """Take the answer."""
@@ -121,7 +120,7 @@ class Job(Dialog[_Answer | Exception]):
     def compose_body(self) -> ComposeResult:
         """The progress."""
         yield ProgressBar(total=1.0, classes="words")
-        yield _key_hints({"esc": "Cancel"})
+        yield _keys({"esc": "Cancel"})
 
     def on_mount(self) -> None:
         """Start."""

@@ -1,14 +1,14 @@
 """What every full screen has: a title, the banners, a body and the keys."""
 
 from collections.abc import Callable
-from typing import Any
 
+from rich.text import Text
 from textual.app import ComposeResult
 from textual.screen import Screen
-from textual.widgets import Footer
 
 from rig.tui.desk import Desk
 from rig.tui.drawing import palette
+from rig.tui.drawing.layout import key_hints
 from rig.tui.drawing.status import Banner, draw_banners
 from rig.tui.reading.poller import Poller
 from rig.tui.widgets import Block
@@ -28,9 +28,10 @@ class Frame(Screen[None]):
         self.desk = desk
         self.title_bar = Block(id="title")
         self._banners = Block(id="banners")
+        # Textual's own Footer is rebuilt at each change of focus, which makes it blink.
+        self._footer = Block(id="footer")
         self._pollers: list[Poller] = []
         self._is_composed = False
-        self._keys_for: Any = None
 
     @property
     def target(self) -> int | None:
@@ -42,7 +43,7 @@ class Frame(Screen[None]):
         yield self.title_bar
         yield self._banners
         yield from self.compose_body()
-        yield Footer(compact=True)
+        yield self._footer
 
     def compose_body(self) -> ComposeResult:
         """The screen's own widgets."""
@@ -85,8 +86,10 @@ class Frame(Screen[None]):
             ]
         self._banners.show(draw_banners, banners)
         self.show()
-        snapshot = self.desk.snapshots.get(self.target or 0)
-        keys_for = snapshot and (snapshot.session.state.is_live, snapshot.is_local)
-        if keys_for != self._keys_for:
-            self._keys_for = keys_for
-            self.refresh_bindings()
+        offered = [active.binding for active in self.active_bindings.values()]
+        hints = {self.app.get_key_display(one): one.description for one in offered if one.show}
+        self._footer.show(_draw_footer, hints)
+
+
+def _draw_footer(hints: dict[str, str], _width: int) -> list[Text]:
+    return [Text.assemble(" ", key_hints(hints, gap=2))]

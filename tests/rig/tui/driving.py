@@ -80,7 +80,7 @@ class User:
         # The pilot's own `press` waits for an idle CPU, which polling seldom gives it.
         for key in keys:
             self.app.post_message(events.Key(key, key if len(key) == 1 else None))
-            await self.pilot.pause(0.01)
+            await self.pilot.pause(0)
 
     async def enter(self, text):
         """Replace the text of the field in focus, and submit it."""
