@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 from pydantic_core import PydanticCustomError
@@ -45,10 +45,24 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
-        for key in table if isinstance(table, dict) else ():
+        if not isinstance(table, dict):
+            return table
+        for key in table:
             if key not in cls.model_fields:
                 raise mistake_at(str(key), f"unknown key. {suggest(str(key), cls.model_fields)}")
-        return table
+        return {
+            key: _spelt(value, cls.model_fields[key].annotation) for key, value in table.items()
+        }
+
+
+def _spelt(value: object, annotation: object) -> object:
+    """A word that must be one of a few, in whatever letter case it was written."""
+    for option in get_args(annotation) if isinstance(value, str) else ():
+        if not isinstance(option, str):
+            value = _spelt(value, option)
+        elif option.lower() == str(value).lower().replace(" ", ""):
+            return option
+    return value
 
 
 class Settings(Table):
@@ -69,7 +83,7 @@ class LinkSettings(Settings):
     resource: str
     visa_library: str | None = None
     baud_rate: Annotated[int, Field(gt=0)] = 9600
-    serial_format: Annotated[str, Field(pattern="^[78][NEO][12]$")] = "8N1"
+    serial_format: Literal["8N1", "8N2", "8E1", "8O1", "7E1", "7E2", "7O1", "7O2", "7N2"] = "8N1"
     xon_xoff: bool = False
 
     @field_validator("resource")

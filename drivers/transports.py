@@ -133,9 +133,12 @@ class VisaTransport:
         import pyvisa
 
         self._timeout_s = timeout_s
-        with _as_os_error():
+        try:
             # The manager is shared by the whole process, so it is never closed.
             manager = pyvisa.ResourceManager(self._library)
+        except Exception as error:
+            raise OSError(f"VISA: no library: {' '.join(str(error).split())}") from error
+        with _as_os_error():
             self._resource = manager.open_resource(self._name, open_timeout=int(timeout_s * 1000))
         if self._on_bus:
             # Not every back end has a device clear. On a socket it can hang for ever.

@@ -30,7 +30,7 @@ class Trace:
             file.write("unix_time_s,channel,output_on,current_a,voltage_v\n")
 
     def record(self) -> None:
-        """Add a row for each channel. With no file this still keeps watchdogs and faults on time."""
+        """Add a row for each channel. With no file, this still keeps the watchdogs on time."""
         for channel in self._sim.bench.channels:
             truth = self._sim.truth(channel)
             if self._file:

@@ -52,8 +52,9 @@ class Keithley2450(SourceMeter):
 
     def _make_off_high_impedance(self) -> None:
         # The state is kept for each source function, and a power cycle resets it.
-        for function in ("VOLT", "CURR"):
-            self.link.send(f":OUTP:{function}:SMOD HIMP", urgent=True)
+        # The manual sets both at once, and drivers that are known to work set each by name.
+        for header in (":OUTP:SMOD", ":OUTP:VOLT:SMOD", ":OUTP:CURR:SMOD"):
+            self.link.send(f"{header} HIMP", urgent=True)
         for function in ("VOLT", "CURR"):
             self.link.expect(f":OUTP:{function}:SMOD?", "HIMP")
 

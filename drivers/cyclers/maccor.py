@@ -120,7 +120,7 @@ class Maccor(LinkedCycler):
             "PBatSafeChg": charge_a * most_v,
             "PBatSafeDis": discharge_a * most_v,
         }
-        held = self._call(_SET_SAFETY, limits)
+        held = self._call(_SET_SAFETY, {key: round(value, 9) for key, value in limits.items()})
         for key, value in limits.items():
             if not math.isclose(self._number(held, key), value, rel_tol=0.001, abs_tol=0.001):
                 raise self._fault(

@@ -77,17 +77,15 @@ class SourceMeter(LinkedCycler):
             # at no round value, and a source that is out of its limit at rest has no cell.
             low_v, high_v = self._envelope.min_voltage_v, self._envelope.max_voltage_v
             voltage_v = round(low_v + 0.6183 * (high_v - low_v), 4)
-        set_limit = f"{self._LIMIT} {limit_a:.7g};{self._LIMIT}?"
+        set_limit = f"{self._LIMIT} {limit_a:.7g}"
         if before_a is not None and voltage_v == self._level_v:
-            limit = link.ask(set_limit)
+            limit = link.ask(f"{set_limit};{self._LIMIT}?")
         else:
             # Move the level under the smaller limit, so that the current passes neither setpoint.
             meanwhile_a = max(min(limit_a, abs(before_a or 0.0)), rest_a)
-            set_level = f"{self._LEVEL} {voltage_v:.7g}"
-            reply = link.ask(
-                f"{self._LIMIT} {meanwhile_a:.7g};{set_level};{set_limit};{self._LEVEL}?"
-            )
-            limit, level = link.fields(reply, 2, ";")
+            link.send(f"{self._LIMIT} {meanwhile_a:.7g};{self._LEVEL} {voltage_v:.7g};{set_limit}")
+            # Asked apart, since a refused command silences the rest of its message.
+            limit, level = link.fields(link.ask(f"{self._LIMIT}?;{self._LEVEL}?"), 2, ";")
             if abs(link.number(level) - voltage_v) > 0.001:
                 raise link.not_held(f"{self._LEVEL}?", level, voltage_v)
             self._level_v = voltage_v

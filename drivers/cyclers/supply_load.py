@@ -4,7 +4,7 @@ Exactly one of them is on during a test. At rest that is the load, at 0 A.
 """
 
 from contextlib import ExitStack
-from typing import Self
+from typing import Any, Self
 
 from pydantic import SerializeAsAny, field_validator, model_validator
 
@@ -23,6 +23,20 @@ _MESSAGES_PER_PERIOD = 11
 class SupplyLoadSettings(CyclerSettings):
     supply: SerializeAsAny[SupplySettings] | None = None
     load: SerializeAsAny[LoadSettings] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_timeout(cls, table: Any) -> Any:
+        """`timeout_s` here is the halves' default. Without one it is the longer of theirs."""
+        if not isinstance(table, dict):
+            return table
+        halves = {key: half for key, half in table.items() if isinstance(half, dict)}
+        if "timeout_s" in table:
+            shared = {"timeout_s": table["timeout_s"]}
+            return table | {key: shared | half for key, half in halves.items()}
+        given = [half.get("timeout_s") for half in halves.values()]
+        longer = [each for each in given if isinstance(each, int | float) and each > 1]
+        return table | {"timeout_s": max(longer)} if longer else table
 
     @field_validator("supply", mode="before")
     @classmethod

@@ -141,8 +141,8 @@ class ScpiEmulator(Emulator):
         """The channel digit in the header that is being handled."""
         self._defaults: dict[str, Any] = {}
         self._handlers: list[tuple[str, Handler]] = []
-        self._resolved: dict[str, tuple[Handler, str]] = {}
-        self._parsed: dict[str, tuple[str, Arguments]] = {}
+        self._resolved: dict[tuple[str, str], tuple[Handler, str, str]] = {}
+        self._parsed: dict[tuple[str, str], tuple[Handler, str, str, Arguments]] = {}
         self.command("*IDN?", lambda _: self.identity)
         if self.queue_length:
             self.command("*CLS", lambda _: self.errors.clear())
@@ -187,18 +187,16 @@ class ScpiEmulator(Emulator):
 
     def respond(self, message: bytes) -> bytes:
         text = message.decode("latin-1").strip()
-        units = _UNITS.findall(text) if ";" in text else (text,)
+        units = text.split(";")
+        if len(units) > 1 and ('"' in text or "'" in text):
+            units = _UNITS.findall(text)
         replies = []
         path = ":"
         try:
             for unit in units:
-                header, arguments = self._parsed.get(unit) or self._parse(unit)
-                if not header:
-                    continue
-                if header[0] != "*":
-                    header = header if header[0] == ":" else path + header
-                    path = self.path_after(header)
-                handler, self.suffix = self._resolved.get(header) or self._resolve(header)
+                handler, self.suffix, path, arguments = self._parsed.get(
+                    (path, unit)
+                ) or self._parse(path, unit)
                 if (reply := handler(arguments)) is not None:
                     replies.append(reply)
         except ScpiError as error:
@@ -217,18 +215,28 @@ class ScpiEmulator(Emulator):
         elif self.errors:
             self.errors[-1] = ScpiError(QUEUE_OVERFLOW)
 
-    def _parse(self, unit: str) -> tuple[str, Arguments]:
+    def _parse(self, path: str, unit: str) -> tuple[Handler, str, str, Arguments]:
         header, _, rest = unit.strip().partition(" ")
-        arguments = [each.strip() for each in _ARGUMENTS.findall(rest)]
+        meaning = self._resolved.get((path, header)) or self._resolve(path, header)
+        words = _ARGUMENTS.findall(rest) if "," in rest else rest.split(maxsplit=0)
         if len(self._parsed) >= _MAX_CACHED:
             self._parsed.clear()
-        parsed = self._parsed[unit] = (header.upper().replace(":*", "*"), arguments)
+        parsed = self._parsed[path, unit] = (*meaning, [word.strip() for word in words])
         return parsed
 
-    def _resolve(self, header: str) -> tuple[Handler, str]:
+    def _resolve(self, path: str, written: str) -> tuple[Handler, str, str]:
+        """The handler, the channel digit, and the path for the next header."""
+        header, next_path = written.upper().replace(":*", "*"), path
+        if not header:
+            return (lambda _: None), "", path
+        if header[0] != "*":
+            header = header if header[0] == ":" else path + header
+            next_path = self.path_after(header)
         for declared, handler in self._handlers:
             if found := _pattern(declared).fullmatch(header):
+                if len(self._resolved) >= _MAX_CACHED:
+                    self._resolved.clear()
                 suffix = next(filter(None, found.groups()), "")
-                self._resolved[header] = (handler, suffix)
-                return handler, suffix
+                meaning = self._resolved[path, written] = (handler, suffix, next_path)
+                return meaning
         raise ScpiError(UNDEFINED)

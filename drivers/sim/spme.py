@@ -41,7 +41,7 @@ class SpmeCell:
                 "Upper voltage cut-off [V]": _CUT_OFFS_V[1],
             }
         )
-        model = pybamm.lithium_ion.SPMe({"thermal": "lumped"})
+        model = pybamm.lithium_ion.SPMe({"thermal": "lumped", "heat of mixing": "false"})
         self._simulation = pybamm.Simulation(model, parameter_values=values)
         self._simulation.build()
         self._resistance_ohm = _RESISTANCE_OHM_AH / capacity_ah
@@ -49,11 +49,9 @@ class SpmeCell:
         self._state, self._emf_v = self._try(0.0, 1.0, self.temperature_c)
 
     def advance(self, drive: Drive, duration_s: float, air_c: float) -> tuple[float, float]:
+        low_v, high_v = _REACH_V
         drive = drive._replace(
-            min_v=max(drive.min_v, _REACH_V[0])
-            if drive.min_a < 0 > drive.current_a
-            else drive.min_v,
-            max_v=min(drive.max_v, _REACH_V[1]),
+            min_v=min(max(drive.min_v, low_v), high_v), max_v=min(max(drive.max_v, low_v), high_v)
         )
         emf_v, resistance_ohm = self._emf_v, self._resistance_ohm
         current_a = drive.current(emf_v, resistance_ohm)

@@ -57,7 +57,7 @@ class Wire:
         self.faults: Counter[str] = Counter()
         self.hang_ups = 0
         self._random = random
-        self._late_s = late_s
+        self.late_s = late_s
         # A serial line has no connections, so its replies reach whoever has the port open.
         self._line: deque[tuple[float, bytes]] = deque(maxlen=_MAX_UNREAD_REPLIES)
 
@@ -82,7 +82,7 @@ class Wire:
             reply = terminator
         elif "garbled" in self.faults:
             reply = self._garble(reply.removesuffix(terminator)) + terminator
-        due_s = now_s + self._late_s * ("late" in self.faults)
+        due_s = now_s + self.late_s * ("late" in self.faults)
         if "split" in self.faults and len(reply) > 1:
             cut = self._random.randrange(1, len(reply))
             return [(due_s, reply[:cut]), (due_s + _SPLIT_GAP_S, reply[cut:])]

@@ -12,7 +12,7 @@ from drivers.testing.harness import LINK_FAULTS, Contract, Harness
 ENVELOPE = Envelope(3.45, 3.75, max_charge_current_a=0.8, max_discharge_current_a=1.0)
 
 
-class _Run:
+class Running:
     """A cycler that is on, at rest."""
 
     def __init__(self, rig: Harness) -> None:
@@ -56,8 +56,8 @@ class CyclerContract(Contract):
     has_watchdog: ClassVar[bool] = False
 
     @pytest.fixture
-    def run(self, rig: Harness) -> _Run:
-        return _Run(rig)
+    def run(self, rig: Harness) -> Running:
+        return Running(rig)
 
     def test_connects_and_arms_without_current(self, rig: Harness) -> None:
         cycler = rig.instruments.cyclers["1"]
@@ -74,7 +74,7 @@ class CyclerContract(Contract):
         assert rig.truth()[:2] == (False, 0.0)
         assert rig.sim.hazards() == []
 
-    def test_positive_charges_and_rest_is_not_clamped(self, run: _Run) -> None:
+    def test_positive_charges_and_rest_is_not_clamped(self, run: Running) -> None:
         assert run.cycler.is_on()
         for current_a, edge_v in (*run.setpoints, (0.0, ENVELOPE.max_voltage_v)):
             run.cycler.apply(current_a, edge_v)
@@ -84,7 +84,7 @@ class CyclerContract(Contract):
             run.assert_true(reading)
         assert run.rig.sim.hazards() == []
 
-    def test_holds_a_voltage_and_says_so(self, run: _Run) -> None:
+    def test_holds_a_voltage_and_says_so(self, run: Running) -> None:
         for current_a, _ in run.setpoints:
             target_v = 3.63 if current_a > 0 else 3.56
             run.cycler.apply(current_a, target_v)
@@ -95,7 +95,7 @@ class CyclerContract(Contract):
             assert 0 < truth.current_a / current_a < 0.8
         assert run.rig.sim.hazards() == []
 
-    def test_reverses_in_time_and_without_overshoot(self, run: _Run) -> None:
+    def test_reverses_in_time_and_without_overshoot(self, run: Running) -> None:
         clock = run.rig.clock
         for current_a, edge_v in run.setpoints * 2:
             for share in (1.0, 0.2):
@@ -111,7 +111,7 @@ class CyclerContract(Contract):
         assert -0.7 - run.slack_a <= truth.min_current_a <= truth.max_current_a <= 0.5 + run.slack_a
         assert run.rig.sim.hazards() == []
 
-    def test_refuses_what_is_outside_the_envelope(self, run: _Run) -> None:
+    def test_refuses_what_is_outside_the_envelope(self, run: Running) -> None:
         nan = float("nan")
         for setpoint in (
             (0.81, 3.7),
@@ -127,7 +127,7 @@ class CyclerContract(Contract):
         with pytest.raises(InstrumentError, match="already on"):
             run.cycler.arm(ENVELOPE)
 
-    def test_off_needs_no_preparation_and_can_be_undone(self, run: _Run) -> None:
+    def test_off_needs_no_preparation_and_can_be_undone(self, run: Running) -> None:
         run.cycler.apply(*run.setpoints[-1])
         run.cycler.off()
         assert not run.cycler.is_on()
@@ -142,7 +142,7 @@ class CyclerContract(Contract):
         run.rig.assemble().cyclers["1"].off()
         run.assert_off()
 
-    def test_off_is_not_claimed_unless_confirmed(self, run: _Run) -> None:
+    def test_off_is_not_claimed_unless_confirmed(self, run: Running) -> None:
         run.cycler.apply(*run.setpoints[0])
         for fault in LINK_FAULTS:
             run.rig.inject(f"{fault}+4")
@@ -151,7 +151,7 @@ class CyclerContract(Contract):
             run.rig.retrying(run.cycler.off, for_s=20)
             run.assert_off()
 
-    def test_keeps_the_window_when_abandoned(self, run: _Run) -> None:
+    def test_keeps_the_window_when_abandoned(self, run: Running) -> None:
         for setpoint in run.setpoints:
             run.cycler.apply(*setpoint)
             run.rig.clock.sleep(1500)
@@ -168,33 +168,30 @@ class CyclerContract(Contract):
                 run.cycler.arm(ENVELOPE)
                 run.cycler.on()
 
-    def test_measuring_feeds_the_watchdog(self, run: _Run) -> None:
+    def test_measuring_feeds_the_watchdog(self, run: Running) -> None:
         current_a, edge_v = run.setpoints[0]
         run.cycler.apply(current_a, edge_v)
         assert run.after(15).current_a == pytest.approx(current_a, abs=run.slack_a)
 
-    @pytest.mark.parametrize("fault", [*LINK_FAULTS, "overflow"])
-    def test_rides_out_a_passing_fault(self, run: _Run, fault: str) -> None:
+    def test_rides_out_passing_faults(self, run: Running) -> None:
         current_a, edge_v = run.setpoints[0]
-        run.cycler.apply(current_a, edge_v)
-        run.after(1)
-        run.rig.inject(f"{fault}+0.9")
-        with pytest.raises(LinkError):
-            run.cycler.measure()
-        assert run.rig.truth().current_a == pytest.approx(current_a, abs=run.slack_a)
-        # A reply from before this would show the old current.
-        run.rig.retrying(lambda: run.cycler.apply(current_a / 5, edge_v))
-        run.rig.clock.sleep(run.ratings.settling_s)
-        reading = run.rig.retrying(run.cycler.measure)
-        assert reading.current_a == pytest.approx(current_a / 5, abs=run.slack_a)
-        run.assert_true(reading)
-
-    def test_joins_split_replies(self, run: _Run) -> None:
+        for fault in (*LINK_FAULTS, "overflow"):
+            run.cycler.apply(current_a, edge_v)
+            run.after(1)
+            run.rig.inject(f"{fault}+0.9")
+            with pytest.raises(LinkError):
+                run.cycler.measure()
+            assert run.rig.truth().current_a == pytest.approx(current_a, abs=run.slack_a), fault
+            # A reply from before this would show the old current.
+            run.rig.retrying(lambda: run.cycler.apply(current_a / 5, edge_v))
+            run.rig.clock.sleep(run.ratings.settling_s)
+            reading = run.rig.retrying(run.cycler.measure)
+            assert reading.current_a == pytest.approx(current_a / 5, abs=run.slack_a), fault
+            run.assert_true(reading)
         run.rig.inject("split")
-        run.cycler.apply(*run.setpoints[0])
         run.assert_true(run.after(2))
 
-    def test_notices_a_power_cycle(self, run: _Run) -> None:
+    def test_notices_a_power_cycle(self, run: Running) -> None:
         run.cycler.apply(*run.setpoints[0])
         run.rig.inject("power-cycle+1")
         run.rig.clock.sleep(2.0)
@@ -206,7 +203,7 @@ class CyclerContract(Contract):
     @pytest.mark.parametrize("fault", ["open-lead", "reversed"])
     def test_shows_a_missing_or_reversed_cell(self, rig: Harness, fault: str) -> None:
         rig.inject(fault)
-        run = _Run(rig)
+        run = Running(rig)
         reading = run.after(1)
         if fault == "reversed":
             assert reading.voltage_v < -3

@@ -76,8 +76,6 @@ def sim(
         tell(f"Serving. In another terminal, try: cellrig doctor --bench {serve_as}")
         tell("Ctrl-C ends the simulation.")
         serve(server, truth)
-    for hazard in simulated.hazards():
-        tell(f"Seen at the {hazard}.")
 
 
 @commands.command()
@@ -91,7 +89,7 @@ def doctor(
         float | None,
         typer.Option(
             metavar="AMPS",
-            help="Drive this current for one second, to confirm sign and sense wiring. Needs --cell.",
+            help="Drive this for a second, to confirm sign and sense wiring. Needs --cell.",
         ),
     ] = None,
     wire_log: Annotated[

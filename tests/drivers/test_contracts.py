@@ -49,13 +49,19 @@ class TestSupplyAlone(CyclerContract):
     table = table_fixture({"scpi": pair(SCPI_SUPPLY, None)}, "scpi")
 
 
-class TestChambers(ChamberContract):
-    table = table_fixture(CHAMBERS, *(name for name in CHAMBERS if name != "mk56"))
+class TestSerialChambers(ChamberContract):
+    transports = ("memory", "socket", "serial")
+    table = table_fixture(CHAMBERS, "watlow-f4", "espec", "mk53")
+
+
+class TestNetworkChambers(ChamberContract):
+    transports = ("memory", "socket", "visa")
+    table = table_fixture(CHAMBERS, "watlow-f4t", "weiss-simserv", "scpi")
 
 
 class TestBinderMk56(ChamberContract):
     reports_alarms = False
-    transports = ("memory", "socket")
+    transports = ("memory", "visa")
     table = table_fixture(CHAMBERS, "mk56")
 
 

@@ -34,7 +34,6 @@ class EaPsb(ScpiEmulator):
 
     queue_length = 5
     pause_s = 0.005
-    idle_timeout_s = 5.0
 
     def __init__(self, site: Site) -> None:
         self.terminals = site.terminals
@@ -58,8 +57,12 @@ class EaPsb(ScpiEmulator):
         self.command(":SYSTem:LOCK:OWNer?", lambda _: "REMOTE" if self._remote else "NONE")
         self.command(":STATus:QUEStionable:CONDition?", self._questionable)
         self.command(":STATus:OPERation:CONDition?", self._operation)
-        for name, fields in (("ARRay", slice(3)), ("VOLTage", slice(1)), ("CURRent", slice(1, 2))):
-            self.command(f":MEASure[:SCALar]:{name}[:DC]?", self._measuring(fields))
+        self.setting(":SYSTem:COMMunicate:LAN:TIMeout", "idle_s", Number(0, 65535), 5)
+        self.command(":MEASure[:SCALar]:ARRay?", self._measuring(slice(3)))
+        for field, name in enumerate(("VOLTage", "CURRent", "POWer")):
+            self.command(
+                f":MEASure[:SCALar]:{name}[:DC]?", self._measuring(slice(field, field + 1))
+            )
         self.terminals.protections.append(self._protect)
 
     def _declare_levels(self, amps: int, watts: int) -> None:
@@ -120,6 +123,7 @@ class EaPsb(ScpiEmulator):
 
     def update(self) -> None:
         terminals, values = self.terminals, self.values
+        self.idle_timeout_s = values["idle_s"] or inf
         if terminals.time_s - self._changed_s >= _SAMPLE_S:
             self._changed_s = terminals.time_s
             self._before = (terminals.voltage_v, terminals.current_a)

@@ -15,10 +15,6 @@ class Espec(Emulator):
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         self.controller = Controller(self)
-        self.protected = False
-        """Remote changes are locked at the panel."""
-        self.humidity = ""
-        """Empty for a chamber without that function."""
         self._limits = dict(zip("LH", self.controller.range, strict=True))
 
     def power_on(self) -> None:
@@ -35,7 +31,7 @@ class Espec(Emulator):
         if command.endswith("?"):
             reply = self._answer(command)
         else:
-            refusal = "PROTECT ON" if self.protected else self._obey(command, argument)
+            refusal = self._obey(command, argument)
             reply = f"NA:{refusal}" if refusal else f"OK:{text}"
         if reply.startswith("NA:"):
             self.hazards.add(f"it refused a command: {reply}")
@@ -48,8 +44,9 @@ class Espec(Emulator):
             "ROM?": "P300 SIMULATED Ver 1.00",
             "TYPE?": f"T,P-300,{controller.range[1]:.1f}",
             "TEMP?": f"{measured},{controller.setpoint:.1f},{limits['H']:.1f},{limits['L']:.1f}",
+            "HUMI?": "50,OFF,100,0",
             "MODE?": self._mode,
-            "MON?": f"{measured},{self.humidity},{self._mode},{controller.alarm:d}",
+            "MON?": f"{measured},50,{self._mode},{controller.alarm:d}",
             "ALARM?": "1,7" if controller.alarm else "0",
         }.get(query, "NA:CMD ERR")
 
@@ -63,10 +60,8 @@ class Espec(Emulator):
             if not (after["L"] <= after["S"] <= after["H"] and self.controller.aim(after["S"])):
                 return "DATA OUT OF RANGE"
             self._limits = {key: after[key] for key in "LH"}
-        elif command == "HUMI":
-            return "" if self.humidity else "CONT NOT READY-1"
-        else:
-            return "PARA ERR" if command in ("MODE", "TEMP") else "CMD ERR"
+        elif (command, argument) != ("HUMI", "SOFF"):
+            return "PARA ERR" if command in ("MODE", "TEMP", "HUMI") else "CMD ERR"
         return ""
 
     def _set_mode(self, mode: str) -> None:

@@ -57,6 +57,7 @@ class Itech(ScpiEmulator):
         for verb in ("MEASure", "FETCh"):
             self.command(f":{verb}[:SCALar]:VOLTage[:DC]?", self._voltage)
             self.command(f":{verb}[:SCALar]:CURRent[:DC]?", self._current)
+            self.command(f":{verb}[:SCALar]:POWer[:DC]?", self._power)
         self.terminals.protections.append(self._protect)
 
     def _declare_levels(self, amps: float, watts: float) -> None:
@@ -154,3 +155,6 @@ class Itech(ScpiEmulator):
 
     def _current(self, _arguments: Arguments) -> str:
         return f"{self.sensor.read('I', self.terminals.current_a, 2e-3, 1e-5):.6g}"
+
+    def _power(self, arguments: Arguments) -> str:
+        return f"{float(self._voltage(arguments)) * float(self._current(arguments)):.6g}"

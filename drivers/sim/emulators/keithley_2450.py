@@ -1,6 +1,6 @@
 """Keithley 2450, 2460 and 2461."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from drivers.sim.emulator import Site
@@ -62,6 +62,7 @@ class Keithley2450(SourceMeter):
             self.setting(f":OUTPut#:{long}:SMODe", f"{short} off state", OFF_STATES, "NORM")
             self.setting(f":SOURce#:{long}:READ:BACK", f"{short} readback", Switch(), True)
             self.setting(f"[:SENSe#]:{long}[:DC]:RSENse", f"{short} four-wire", Switch(), False)
+            self.command(f":MEASure:{long}[:DC]?", partial(self._measure, short))
         self.command(":OUTPut#:SMODe", self._set_off_states)
         self.command(":OUTPut#:SMODe?", lambda _: self.off_state())
         function = "[:SENSe#]:FUNCtion[:ON]"
@@ -93,6 +94,10 @@ class Keithley2450(SourceMeter):
 
     def _set_measure_function(self, arguments: Arguments) -> None:
         self.set("measure", _MEASURE_FUNCTIONS.parse(unquoted(argument(arguments))))
+
+    def _measure(self, function: str, arguments: Arguments) -> str:
+        self.set("measure", function)
+        return self._read(arguments)
 
     def _read(self, arguments: Arguments) -> str:
         if arguments and unquoted(arguments[0]) not in ("defbuffer1", "defbuffer2"):

@@ -7,7 +7,8 @@ from drivers.sim.cell import Drive
 from drivers.sim.emulator import Emulator, Site
 from drivers.sim.scpi import Arguments, Choice, Number, ScpiEmulator, Switch
 
-_PAUSE_S = 0.05
+# Pauses of 50 ms are known to work, so the true limit lies somewhere below that.
+_PAUSE_S = 0.03
 _SETTING = re.compile(rb"VSET1:([0-9]{2}\.[0-9]{2})|ISET1:([0-9]\.[0-9]{3})|(OUT|OCP|OVP)([01])")
 
 

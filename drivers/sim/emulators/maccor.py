@@ -78,6 +78,8 @@ class Maccor(Emulator):
         match function:
             case (4, 7):
                 return self._status()
+            case (4, 4):
+                return {"AuxValues": [round(self.terminals.temperature_c, 2)]}
             case (6, 10):
                 self._safety |= _in_range(params, self._widest)
                 return dict(self._safety)

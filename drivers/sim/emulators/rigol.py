@@ -36,6 +36,10 @@ class Dp832(ScpiEmulator):
         self._per_output(":OUTPut:OVP[:STATe]", "armed", _WORDS, False)
         self._per_output(":OUTPut:OVP:VALue", "trip_v", Number(0.01, 33, "{:.3f}"), 33.0)
         self.command(":OUTPut:OVP:CLEAR", lambda _: None)
+        self.command(":OUTPut:MODE?", self._mode)
+        self.command(":APPLy?", self._setpoints)
+        self.command("*OPT?", lambda _: "0,0,0,0,0")
+        self.command(":MEASure:ALL[:DC]?", self._measure_all)
         self.command("[:SOURce#]:VOLTage:PROTection:CLEar", self._clear_and_switch_on)
         self.command(":MEASure[:VOLTage][:DC]?", partial(self._measure, "V"))
         self.command(":MEASure:CURRent[:DC]?", partial(self._measure, "I"))
@@ -74,6 +78,19 @@ class Dp832(ScpiEmulator):
         values, wired = self.values, self._wired
         if values[f"{wired} armed"] and self.terminals.voltage_v > values[f"{wired} trip_v"]:
             self.set(f"{wired} on", False)
+
+    def _setpoints(self, arguments: Arguments) -> str:
+        output = self._output(arguments)
+        level_v, limit_a = self.values[f"{output} level_v"], self.values[f"{output} limit_a"]
+        return f"{output}:{5 if output == 'CH3' else 30}V/3A,{level_v:.3f},{limit_a:.4f}"
+
+    def _mode(self, arguments: Arguments) -> str:
+        limited = self.terminals.current_a >= self.values[f"{self._wired} limit_a"] > 0
+        return "CC" if limited and self._output(arguments) == self._wired else "CV"
+
+    def _measure_all(self, arguments: Arguments) -> str:
+        volts, amps = (self._measure(quantity, arguments) for quantity in "VI")
+        return f"{volts},{amps},{float(volts) * float(amps):.3f}"
 
     def _measure(self, quantity: str, arguments: Arguments) -> str:
         live = self._output(arguments) == self._wired and self.values[f"{self._wired} on"]

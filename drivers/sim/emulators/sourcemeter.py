@@ -40,7 +40,8 @@ class SourceMeter(ScpiEmulator):
         self.setting(":OUTPut#[:STATe]", "on", Switch(), False)
         self.setting(":ROUTe:TERMinals", "terminals", Choice("FRONt", "REAR"), "FRON")
         self.setting(":SOURce#:FUNCtion[:MODE]", "source", Choice(*FUNCTIONS.values()), "VOLT")
-        self.command(":STATus:PRESet", lambda _: None)
+        for ignored in (":STATus:PRESet", ":ABORt", "*WAI"):
+            self.command(ignored, lambda _: None)
         for short, long in FUNCTIONS.items():
             top = self.top(short)
             source, sense = f":SOURce#:{long}", f"[:SENSe#]:{long}[:DC]"
