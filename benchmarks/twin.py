@@ -6,6 +6,7 @@ Every step is a real command in a process of its own.
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,10 +14,26 @@ from pathlib import Path
 
 import numpy as np
 
+from rig.analysis.source import open_source
+
 SCORED_S = 9000
 TARGET_MV = 12
 # Both dynamic records start this far below full.
 REMOVED_AH = 0.4
+RECORDS = {
+    "calce-inr18650-20r": {
+        "dst_25c_80soc": "INR18650-20R (NMC), DST at 25 °C",
+        "dst_0c_80soc": "The same at 0 °C",
+    },
+    "panasonic-18650pf": {
+        "hppc_25c": "Panasonic 18650PF (NCA), pulses at 25 °C",
+        "udds_0c": "The same, UDDS at 0 °C and 10 Hz",
+    },
+    "a123-26650": {
+        "udds_dyn_25c": "A123 26650 (LFP), UDDS at 25 °C",
+        "udds_dyn_5c": "The same at 5 °C",
+    },
+}
 LIMITS = """
 [limits]
 min_voltage_v = 2.5
@@ -37,50 +54,64 @@ def cellrig(folder: Path, *arguments: object) -> dict:
     return json.loads(done.stdout)
 
 
-def error_mv(folder: Path, fuds: np.ndarray, soc0: float) -> float:
-    """Play FUDS on `twin.toml`, and compare each measured row with the sample just before it."""
-    time_s, current_a, voltage_v = fuds.T
-    # A record's row ends the interval of its current, and a profile's row starts it.
-    profile = np.column_stack([time_s[:-1], current_a[1:]])[np.diff(time_s) > 0]
-    np.savetxt(folder / "fuds.csv", profile, "%.5f", ",", header="time_s,current_a", comments="")
-    plan = f'Sample every 0.25 s\nPlay "fuds.csv" for {SCORED_S} s\n'
+def fuds_error_mv(folder: Path, soc0: float) -> float:
+    """Play `fuds.csv` on `twin.toml`, and compare the voltages at the measured times."""
+    plan = f'Play "fuds.csv" as recorded for {SCORED_S} s\n'
     (folder / "fuds.plan").write_text(plan, encoding="utf-8")
     options = ["--sim", "--cell", "twin.toml", "--soc0", soc0, "--estimator", "none"]
     cellrig(folder, "run", "fuds.plan", *options)
     cellrig(folder, "export", "last", "-o", "twin.bdf.csv")
-    played = np.genfromtxt(folder / "twin.bdf.csv", delimiter=",", names=True)
-    scored = time_s <= SCORED_S
-    latest = np.searchsorted(played["Test_Time__s"], time_s[scored], side="right") - 1
-    return 1e3 * float(np.sqrt(np.mean((played["Voltage__V"][latest] - voltage_v[scored]) ** 2)))
+    measured, played = (open_source(folder / name).load() for name in ("fuds.csv", "twin.bdf.csv"))
+    error_v = np.interp(measured.time_s, played.time_s, played.voltage_v) - measured.voltage_v
+    return 1e3 * float(np.sqrt(np.mean(error_v[measured.time_s <= SCORED_S] ** 2)))
+
+
+def print_twins(records: Path, folder: Path) -> None:
+    """The path of the manual, with the fit made in two ways."""
+    print(f"| Fitted on | RMS error on FUDS (mV) | Target: {TARGET_MV} mV |\n|---|---|---|")
+    shutil.copy(records / "fuds_25c_80soc.clean.csv", folder / "fuds.csv")
+    cellrig(folder, "import", records / "11_05_2015_SP20-2_DST_80SOC.csv")
+    slow = cellrig(folder, "ocv", records / "ocv_c20_25c.clean.csv", "-o", "cell.toml")
+    with (folder / "cell.toml").open("a", encoding="utf-8") as file:
+        file.write(LIMITS)
+    soc0 = round(1 - REMOVED_AH / slow["capacity_ah"], 3)
+    cases = {
+        "The DST alone, with `--soc0`": [records / "dst_25c_80soc.clean.csv", "--soc0", soc0],
+        "The imported Arbin session": [1],
+    }
+    for label, source in cases.items():
+        cellrig(folder, "fit", *source, "--cell", "cell.toml", "-o", "twin.toml")
+        error_mv = fuds_error_mv(folder, soc0)
+        print(f"| {label} | {error_mv:.1f} | {'met' if error_mv <= TARGET_MV else '**missed**'} |")
+    cellrig(folder, "report", 1, "--cell", "twin.toml", "-o", "report.html")
+
+
+def print_fits(data: Path, folder: Path) -> None:
+    """How well each fit, made with no options, follows its own record."""
+    print("| Record | Method | SOC | Median R0 (mΩ) | RMS error (mV) | 95 % within (mV) |")
+    print("|---|---|---|---|---|---|")
+    for cell, records in RECORDS.items():
+        cellrig(folder, "ocv", *(data / cell).glob("ocv_*.csv"), "-o", f"{cell}.toml")
+        for name, label in records.items():
+            fit = cellrig(folder, "fit", data / cell / f"{name}.clean.csv", "-o", f"{cell}.toml")
+            (low, high), r0_ohm = fit["soc_range"], np.median(fit["model"]["r0_ohm"])
+            print(
+                f"| {label} | `{fit['method']}` | {low:.2f} to {high:.2f} | {1e3 * r0_ohm:.1f} "
+                f"| {1e3 * fit['rms_error_v']:.1f} | {1e3 * fit['p95_error_v']:.1f} |"
+            )
 
 
 def main(data: Path) -> None:
-    """Print the table."""
-    records = data.resolve() / "calce-inr18650-20r"
-    fuds = np.loadtxt(records / "fuds_25c_80soc.clean.csv", delimiter=",", skiprows=1)
-    print(f"| Fitted on | Fit's own RMS (mV) | FUDS RMS (mV) | Target: {TARGET_MV} mV |")
-    print("|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        cellrig(folder, "import", records / "11_05_2015_SP20-2_DST_80SOC.csv")
-        slow = cellrig(folder, "ocv", records / "ocv_c20_25c.clean.csv", "-o", "cell.toml")
-        with (folder / "cell.toml").open("a", encoding="utf-8") as file:
-            file.write(LIMITS)
-        soc0 = round(1 - REMOVED_AH / slow["capacity_ah"], 4)
-        cases = {
-            "The DST alone, with `--soc0`": [records / "dst_25c_80soc.clean.csv", "--soc0", soc0],
-            "The imported Arbin session, with no options": [1],
-        }
-        for label, source in cases.items():
-            fit = cellrig(folder, "fit", *source, "--cell", "cell.toml", "-o", "twin.toml")
-            found_mv = error_mv(folder, fuds, soc0)
-            verdict = "met" if found_mv <= TARGET_MV else "**missed**"
-            print(f"| {label} | {1e3 * fit['rms_error_v']:.1f} | {found_mv:.1f} | {verdict} |")
+    """Print both tables."""
+    with tempfile.TemporaryDirectory() as folder:
+        print_twins(data / "calce-inr18650-20r", Path(folder))
+        print()
+        print_fits(data, Path(folder))
 
 
 if __name__ == "__main__":
     data_folder = os.environ.get("CELLRIG_DATA", "")
     if data_folder and Path(data_folder).is_dir():
-        main(Path(data_folder))
+        main(Path(data_folder).resolve())
     else:
         print("Skipped: CELLRIG_DATA does not name the folder of measured records.")

@@ -123,8 +123,8 @@ def _grid(soc: Array, curve: OcvCurve) -> Array:
 def _check_excitation(steps: int, samples: int, capacity_ah: float, warnings: list[str]) -> None:
     if steps < 2 or samples < 20:
         raise InputError(
-            f"there is too little to fit: the current steps by {capacity_ah / 10:.3g} A (C/10) or "
-            f"more {steps} times in {samples} usable samples. Use a pulse test or a drive cycle."
+            f"there is too little to fit (usable samples: {samples}; steps of current of C/10 or "
+            f"more, which is {capacity_ah / 10:.3g} A: {steps}). Use a pulse test or a drive cycle."
         )
     if steps < 10:
         warnings.append(

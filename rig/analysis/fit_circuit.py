@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.linalg.lapack import dtbtrs
-from scipy.optimize import isotonic_regression, minimize, nnls
+from scipy.optimize import isotonic_regression, least_squares, nnls
 
 from rig.analysis.fit_record import Samples
 from rig.cell import Model
@@ -72,13 +72,8 @@ def fit_circuit(response: Response, points: Array, pairs: int) -> Circuit:
     problem.discount_misfits(ranked[0])
 
     def descend(start: LogTaus) -> LogTaus:
-        simplex = np.array(start) + np.vstack([np.zeros(pairs), -0.3 * np.eye(pairs)])
-        found = minimize(
-            problem.cost,
-            simplex[0],
-            method="Nelder-Mead",
-            bounds=[(low, high)] * pairs,
-            options={"initial_simplex": simplex, "xatol": 0.05, "fatol": np.inf, "maxfev": 60},
+        found = least_squares(
+            problem.weighted_misfit_mv, start, bounds=(low, high), ftol=1e-4, xtol=1e-3, max_nfev=15
         )
         return tuple(found.x.tolist())
 
@@ -175,8 +170,11 @@ class _Problem:
         above_ohm = nnls(root, solve_triangular(root, products[:-1, -1], trans="T"))[0]
         return above_ohm + self._least_ohm, left[:, -1] - left[:, :-1] @ above_ohm
 
+    def weighted_misfit_mv(self, log_taus: LogTaus) -> Array:
+        return 1e3 * np.sqrt(self._weights) * self.solve(log_taus)[1]
+
     def cost(self, log_taus: LogTaus) -> float:
-        return float(self._weights @ self.solve(log_taus)[1] ** 2)
+        return float(np.linalg.norm(self.weighted_misfit_mv(log_taus)))
 
     def discount_misfits(self, log_taus: LogTaus) -> None:
         """Keep what no circuit explains, such as the collapse at empty, from bending the rest."""

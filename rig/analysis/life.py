@@ -22,6 +22,8 @@ from rig.store import StepTotals, Store
 _HALF_CYCLE = 0.1
 # As a share of the voltage window: how far above the usual cut-off a full discharge may end.
 _CUT_OFF_TOLERANCE = 0.15
+# As a share of the record's highest voltage. No cell is empty above it.
+_HIGHEST_CUT_OFF = 0.87
 
 
 class Cycle(NamedTuple):
@@ -113,7 +115,7 @@ def _of_session(store: Store, session_id: int, name: str, warnings: list[str]) -
     if measured := store.capacities(session_id):
         return [Cycle(row.number, row.capacity_ah) for row in measured]
     steps = store.step_totals(session_id)
-    cycles = _discharges(steps) if steps else []
+    cycles = _discharges(steps, store.samples(session_id, limit=1)[0].voltage_v) if steps else []
     full = [cycle for cycle in cycles if cycle.capacity_ah > 0]
     if not full:
         warnings.append(f"{name} has no full discharge.")
@@ -125,7 +127,7 @@ def _of_session(store: Store, session_id: int, name: str, warnings: list[str]) -
     return cycles
 
 
-def _discharges(steps: Sequence[StepTotals]) -> list[Cycle]:
+def _discharges(steps: Sequence[StepTotals], first_v: float) -> list[Cycle]:
     """Each long fall of the net charge, so that pauses and regeneration do not split one."""
     net_ah = np.cumsum([0.0, *(step.charge_ah - step.discharge_ah for step in steps)])
     end_v = np.array([step.end_voltage_v for step in steps], dtype=float)
@@ -138,7 +140,8 @@ def _discharges(steps: Sequence[StepTotals]) -> list[Cycle]:
         return []
     lowest_v = [end_v[start:end].min() for start, end in falls]
     usual_v = np.quantile(lowest_v, 0.25, method="lower")
-    cut_off_v = usual_v + _CUT_OFF_TOLERANCE * (end_v.max() - usual_v)
+    top_v = max(first_v, end_v.max())
+    cut_off_v = min(usual_v + _CUT_OFF_TOLERANCE * (top_v - usual_v), _HIGHEST_CUT_OFF * top_v)
     return [
         Cycle(number, float(net_ah[start] - net_ah[end]) if low_v <= cut_off_v else np.nan)
         for number, ((start, end), low_v) in enumerate(zip(falls, lowest_v, strict=True), start=1)

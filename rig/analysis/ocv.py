@@ -11,6 +11,7 @@ from rig.analysis.ocv_branches import Branch, find_branches
 from rig.cell import Limits, Ocv
 from rig.errors import InputError
 from rig.store.traces import Array
+from rig.text import duration
 
 _STEEP_END = np.array([0, 0.001, 0.002, 0.004, 0.006, 0.008, 0.0125, 0.015, 0.025, 0.035, 0.045])
 _SOC = np.unique(np.r_[np.linspace(0, 1, 101), _STEEP_END, 1 - _STEEP_END].round(4))
@@ -47,15 +48,11 @@ def analyse_slow_test(
     warnings += _doubts(main, limits)
     main_v = _on_grid(*main.by_soc())
     drop_v = min((one.step_ohm for one in branches if one.step_ohm), default=0.0) * main.current_a
-    if len(branches) == 1:
+    gap_v = _gap(branches[1], main, main_v, warnings) if len(branches) == 2 else None
+    if gap_v is None:
         voltage_v = main_v - drop_v if main.charging else main_v + drop_v
         ocv = Ocv(soc=tuple(_SOC.tolist()), voltage_v=_rising(voltage_v))
-        return SlowTest(main.total_ah, ocv, branches, None, tuple(warnings))
-    charge_soc = _place_charge(branches[1], main, main_v, warnings)
-    gap_v = _on_grid(charge_soc, branches[1].voltage_v) - main_v
-    covered = (charge_soc[0] - 0.005 <= _SOC) & (charge_soc[-1] + 0.005 >= _SOC)
-    # Where the charge did not go, it is taken to run parallel to the discharge.
-    gap_v = np.maximum(np.interp(_SOC, _SOC[covered], gap_v[covered]), 0)
+        return SlowTest(main.total_ah, ocv, (main,), None, tuple(warnings))
     hysteresis_v = float(np.median(np.interp(_MIDDLE, _SOC, gap_v)))
     ocv = Ocv(
         soc=tuple(_SOC.tolist()),
@@ -99,7 +96,7 @@ def _flaw(branch: Branch) -> str | None:
     if branch.steady_share < 0.7:
         return "has a current that keeps changing"
     if branch.hours < _FASTEST_HOURS:
-        return f"takes only {60 * branch.hours:.0f} min at {branch.current_a:.3g} A"
+        return f"takes only {duration(3600 * branch.hours)} at {branch.current_a:.3g} A"
     if len(branch.voltage_v) < _FEWEST_SAMPLES:
         return f"has only {len(branch.voltage_v)} samples"
     empty_v, full_v = branch.by_soc()[1][[0, -1]]
@@ -137,6 +134,22 @@ def _doubts(branch: Branch, limits: Limits | None) -> Iterable[str]:
         )
 
 
+def _gap(
+    charge: Branch, discharge: Branch, discharge_v: Array, warnings: list[str]
+) -> Array | None:
+    """How far the charge lies above the discharge, unless they cannot be of one cell."""
+    doubts: list[str] = []
+    soc = _place_charge(charge, discharge, discharge_v, doubts)
+    covered = (soc[0] - 0.005 <= _SOC) & (soc[-1] + 0.005 >= _SOC)
+    gap_v = (_on_grid(soc, charge.voltage_v) - discharge_v)[covered]
+    if not -0.001 < np.median(gap_v) < 0.1 * discharge_v[-1]:
+        warnings.append("the charge's curve does not match the discharge's, so it was left out.")
+        return None
+    warnings += doubts
+    # Where the charge did not go, it is taken to run parallel to the discharge.
+    return np.asarray(np.interp(_SOC, _SOC[covered], np.maximum(gap_v, 0)))
+
+
 def _place_charge(
     charge: Branch, discharge: Branch, discharge_v: Array, warnings: list[str]
 ) -> Array:
@@ -157,7 +170,7 @@ def _place_charge(
     # A few milliamperes of offset make a slow charge seem short. The curves' shapes tell that
     # from one that really stopped early.
     span = min(counted, 1.0)
-    matched = min(np.linspace(span, min(1.2 * span, 1.0), 81).tolist(), key=unevenness_v)
+    matched = min([*np.linspace(span, min(1.2 * span, 1.0), 81).tolist(), 1.0], key=unevenness_v)
     if unevenness_v(matched) < 0.7 * unevenness_v(span):
         span = matched
     if abs(span / counted - 1) > 0.03:

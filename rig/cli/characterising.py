@@ -88,6 +88,8 @@ def ocv(
             f"{capacity_ah:g} Ah measured. Check that this is a full test of that cell."
         )
     name = cell_id or (known.id if known else target.cell_id)
+    if recorded and recorded.id != name and not cell_id:
+        warnings.append(f"the session was recorded with cell {recorded.id}, not {name}.")
     warnings += target.write({"id": name, "capacity_ah": capacity_ah, "ocv": test.ocv})
     _warn_of(warnings)
     if as_json:

@@ -52,7 +52,7 @@ def test_a_lagging_voltage_at_10_hz_does_not_hide_r0():
 
 
 def test_soc_is_found_again_where_a_pulse_test_omits_its_discharges():
-    columns = record(pulses(5), 0.9)
+    columns = record(pulses(5), 0.9, noise_v=2e-5)
     logged = columns[0] % 1640 <= 370
     fit = fit_model(chunks(*(column[logged] for column in columns)), cell())
     assert fit.points == pytest.approx([0.5, 0.6, 0.7, 0.8, 0.9], abs=0.01)

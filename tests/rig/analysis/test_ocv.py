@@ -51,6 +51,13 @@ def test_an_offset_in_the_current_does_not_pass_for_a_short_charge():
     assert "off by 5 %" in test.warnings[0]
 
 
+def test_a_charge_of_another_cell_is_left_out():
+    time_s, current_a, voltage_v = slow([CHARGE], 0)
+    test = analyse_slow_test([slow([DISCHARGE], 1), (time_s, current_a, voltage_v - 0.4)])
+    assert test.ocv.charge_v is None
+    assert "left out" in test.warnings[0]
+
+
 def test_thinned_rows_and_a_noisy_rest_change_nothing():
     time_s, current_a, voltage_v = slow([REST, DISCHARGE, REST, CHARGE], 1)
     edge = np.diff(current_a, prepend=1) != 0
@@ -81,7 +88,7 @@ def test_a_quick_or_partial_test_draws_a_warning(steps, warning):
     ("steps", "sign", "cause"),
     [
         ([REST], 1, "no current"),
-        ([(-2, HOUR)], 1, "only 60 min"),
+        ([(-2, HOUR)], 1, "only 1:00:00"),
         (known_cell.drive(15), 1, "keeps changing"),
         ([DISCHARGE, CHARGE], -1, "sign"),
     ],
