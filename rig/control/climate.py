@@ -10,9 +10,10 @@ from drivers.instruments import Chamber, Thermometer
 from rig.control.outcome import Outcome, trip
 from rig.control.sensors import Sensor
 
-THERMOMETER_POLL_S = 1.0
-CHAMBER_POLL_S = 2.0
+THERMOMETER_POLL_S = 2.0
+CHAMBER_POLL_S = 4.0
 ROOM_C = 25.0
+_RETRY_PAUSE_S = 0.5
 _SETTING_PATIENCE_S = 30.0
 
 Scanner = tuple[Thermometer, dict[str, str]]
@@ -66,7 +67,7 @@ class Climate:
         self._closing = False
         self.air = Sensor("the chamber", 10.0, 30.0) if chamber else None
         self.probes = {
-            channel: Sensor(f"the thermometer of channel {channel}", 5.0, 15.0)
+            channel: Sensor(f"the thermometer of channel {channel}", 6.0, 15.0)
             for _, inputs in self._scanners
             for channel in inputs
         }
@@ -115,11 +116,14 @@ class Climate:
         )
 
     def _poll_scanner(self, scanner: Scanner) -> None:
+        pause_s = THERMOMETER_POLL_S
         while not self._closing:
-            self._clock.sleep(THERMOMETER_POLL_S)
+            self._clock.sleep(pause_s)
             try:
                 self._read_scanner(scanner)
+                pause_s = THERMOMETER_POLL_S
             except Exception as error:
+                pause_s = _RETRY_PAUSE_S
                 for channel in scanner[1]:
                     self.probes[channel].trouble = str(error)
 
@@ -143,12 +147,12 @@ class Climate:
                 if closing:
                     return
                 if clock.now() >= read_due_s:
-                    read_due_s = clock.now() + CHAMBER_POLL_S
                     self._read_chamber(chamber)
+                    read_due_s = clock.now() + CHAMBER_POLL_S
             except Exception as error:
                 self.air.trouble = str(error)
                 passing = isinstance(error, LinkError) or not isinstance(error, InstrumentError)
-                patience_s = _SETTING_PATIENCE_S if passing and not closing else CHAMBER_POLL_S
+                patience_s = _SETTING_PATIENCE_S if passing and not closing else 2.0
                 if clock.now() - settled_at_s > patience_s:
                     self.emergency = self.emergency or trip(
                         "chamber-lost", f"the chamber does not take its setpoint: {error}"

@@ -14,6 +14,7 @@ from rig.control.awake import staying_awake
 from rig.control.job import Job
 from rig.control.notifying import urls_for
 from rig.control.run import Circumstances, Result, Run, Start
+from rig.control.validation import Caution
 from rig.control.wire_log import WireLog
 from rig.errors import InputError, RigError
 from rig.store import Store
@@ -46,14 +47,14 @@ def ready(launch: Launch) -> Iterator[Run]:
         wire_log = stack.enter_context(WireLog(launch.wire_log)) if launch.wire_log else None
         instruments, clock = instruments_for(job, given, wire_log)
         store = stack.enter_context(Store(launch.db, create=True))
-        warnings = []
+        cautions = []
         if store.database.path and is_on_network_drive(store.database.path):
             message = "the database is on a network drive, where it can be lost: use a local disk"
-            warnings.append(("network-drive", message))
+            cautions.append(Caution("network-drive", message))
         if job.simulation is None and not stack.enter_context(staying_awake()):
             message = "this PC could not be kept from sleeping: see that it is set never to sleep"
-            warnings.append(("may-sleep", message))
-        yield Run(job, instruments, clock, store, replace(given, warnings=tuple(warnings)))
+            cautions.append(Caution("may-sleep", message))
+        yield Run(job, instruments, clock, store, replace(given, cautions=tuple(cautions)))
 
 
 def instruments_for(

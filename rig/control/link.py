@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 from drivers import LinkError
@@ -38,18 +39,18 @@ class CyclerLink:
 
     def switch_on(self, envelope: Envelope) -> None:
         """Arm the cycler and the guardian, then switch on at rest."""
-        self._cycler.arm(envelope)
+        # Arming may take long, and until it is done there is nothing to guard.
+        self._retrying(partial(self._cycler.arm, envelope), Pulse())
         self._pulse.beat()
-        self._cycler.on()
-        self._pulse.beat()
+        self._retrying(self._cycler.on, self._pulse)
 
     def measure(self) -> Reading:
         """Read the cell."""
-        return self._retrying(self._finite_reading)
+        return self._retrying(self._finite_reading, self._pulse)
 
     def apply(self, setpoint: Setpoint) -> None:
         """Give the cycler its setpoint."""
-        self._retrying(self._cycler.apply, *setpoint)
+        self._retrying(partial(self._cycler.apply, *setpoint), self._pulse)
 
     def try_off(self) -> str | None:
         """Switch off and confirm it, or say why that failed."""
@@ -73,14 +74,14 @@ class CyclerLink:
             raise LinkError(f"the driver gave {reading.voltage_v} V and {reading.current_a} A")
         return reading
 
-    def _retrying(self, exchange: Callable[..., _Result], *arguments: float) -> _Result:
+    def _retrying(self, exchange: Callable[[], _Result], pulse: Pulse) -> _Result:
         clock = self._clock
         began_s = clock.now()
         first_error: LinkError | None = None
         while True:
             self.asked_at_s = clock.now()
             try:
-                result = exchange(*arguments)
+                result = exchange()
                 break
             except LinkError as error:
                 first_error = first_error or error
@@ -91,7 +92,7 @@ class CyclerLink:
                     message = f"no usable reply from the cycler for {lasted_s:.0f} s: {error}"
                     raise EndOfTest(fault("link-lost", message)) from error
             finally:
-                self._pulse.beat()
+                pulse.beat()
             clock.sleep(_RETRY_PAUSE_S)
         if first_error:
             lasted_s = clock.now() - began_s

@@ -36,7 +36,7 @@ def prepare(
         for (channel, cell), start in zip(cells.items(), starts, strict=True)
     }
     job = Job(plan, bench, on_test, simulation, str(bench_path.resolve()) if bench_path else None)
-    return job, validate_against(job, assemble(bench, RealClock()))
+    return job, [one.message for one in validate_against(job, assemble(bench, RealClock()))]
 
 
 def load_cells(

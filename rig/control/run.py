@@ -24,13 +24,13 @@ from rig.control.locks import InstrumentLocks
 from rig.control.log import ChannelLog
 from rig.control.notifying import Notifier
 from rig.control.outcome import EndOfTest, Orders, Outcome, fault
-from rig.control.validation import validate_against
-from rig.errors import StoppedError
-from rig.store import Store, runs
+from rig.control.validation import Caution, validate_against
+from rig.errors import RigError, StoppedError
+from rig.store import State, Store, runs
 from rig.store.recorder import Recorder
 
 _SUPERVISION_PERIOD_REAL_S = 0.1
-_ESTIMATION_PERIOD_S = 0.5
+_ESTIMATION_PERIOD_REAL_S = 0.25
 _CLOSING_PATIENCE_S = 5.0
 # By default a busy Python thread may keep a due tick waiting for 5 ms at each of its system calls.
 _THREAD_SWITCH_S = 0.0002
@@ -44,8 +44,7 @@ class Circumstances:
     run_key: str = field(default_factory=lambda: str(uuid.uuid4()))
     accept_voltage: bool = False
     notify: tuple[str, ...] = ()
-    warnings: tuple[tuple[str, str], ...] = ()
-    """Codes and messages with which each session begins."""
+    cautions: tuple[Caution, ...] = ()
 
 
 class Start(NamedTuple):
@@ -100,16 +99,15 @@ class Run:
         """Run to the end. Until `on_start` is called, a refusal is raised instead."""
         with ExitStack() as stack:
             stack.enter_context(obeying_signals(self.orders.values()))
-            identities, findings = self._take_bench(stack)
-            warnings = [*self._given.warnings, *(("start", text) for text in findings)]
+            identities, cautions = self._take_bench(stack)
             self._start_channels(stack)
             last_command_id = self._store.last_command_id()
             session_ids = self._open_sessions(identities)
-            recorder = self._start_recording(stack, session_ids, warnings, listener)
+            recorder = self._start_recording(stack, session_ids, cautions, listener)
             by_session = {session_ids[name]: orders for name, orders in self.orders.items()}
             stack.enter_context(obeying_commands(self._store, by_session, last_command_id))
             stack.callback(self._end_channels)
-            on_start(Start(session_ids, [message for _, message in warnings]))
+            on_start(Start(session_ids, [caution.message for caution in cautions]))
             self._supervise(recorder)
         channels = self._channels.items()
         return Result(
@@ -119,7 +117,7 @@ class Run:
             [channel.bug for _, channel in channels if channel.bug],
         )
 
-    def _take_bench(self, stack: ExitStack) -> tuple[dict[str, dict[str, str]], list[str]]:
+    def _take_bench(self, stack: ExitStack) -> tuple[dict[str, dict[str, str]], list[Caution]]:
         """Lock, connect and check, with nothing energised."""
         job, instruments, resumptions = self._job, self._instruments, self._given.resumptions
         self._locks.acquire(f"a run of {job.plan.name} that is starting")
@@ -128,12 +126,13 @@ class Run:
         identities = preflight.connect(instruments)
         for name, resumption in resumptions.items():
             preflight.require_same_instruments(identities[name], resumption)
-        warnings = validate_against(job, instruments)
+        cautions = [*self._given.cautions, *validate_against(job, instruments)]
         for name in job.cells:
             if name in resumptions and instruments.cyclers[name].is_on():
                 # It is this session's own: neither controller nor guardian lived to end it.
                 instruments.cyclers[name].off()
-                warnings.append(f"channel {name} was still on: its charge in the gap is unknown")
+                message = f"channel {name} was still on: its charge in the gap is unknown"
+                cautions.append(Caution("left-on", message, name))
             preflight.require_output_off(name, instruments.cyclers[name].is_on())
         climate = self._climate
         climate.poll_once()
@@ -143,7 +142,7 @@ class Run:
         target_c = checkpoints[-1].chamber_target_c if checkpoints else None
         preflight.require_safe_climate(job, climate, self._clock.now(), target_c)
         climate.target_c = target_c
-        return identities, warnings
+        return identities, cautions
 
     def _start_channels(self, stack: ExitStack) -> None:
         """Switch on at rest, under guard, and see that each channel finds its cell sound."""
@@ -176,7 +175,10 @@ class Run:
             self._clock.sleep(0.005)
             for gate in gates:
                 if isinstance(gate.refusal, EndOfTest):
-                    raise StoppedError(f"not started: {gate.refusal}")
+                    was_stopped = gate.refusal.outcome.state is State.STOPPED
+                    raise (StoppedError if was_stopped else RigError)(
+                        f"not started: {gate.refusal}"
+                    )
                 if gate.refusal:
                     raise gate.refusal
             if all(gate.is_ready for gate in gates):
@@ -200,7 +202,7 @@ class Run:
         self,
         stack: ExitStack,
         session_ids: dict[str, int],
-        warnings: list[tuple[str, str]],
+        cautions: list[Caution],
         listener: Listener,
     ) -> Recorder:
         """Give each channel its log and its estimators, and let it go."""
@@ -224,18 +226,21 @@ class Run:
             if resumption := self._given.resumptions.get(name):
                 log.time_s = resumption.sample.time_s
                 estimations[name].restore(self._store, session_id)
-            for code, message in warnings:
-                log.warn(code, message)
-        estimator = self._clock.spawn("estimators", partial(self._estimate, estimations))
-        stack.callback(self._await, [estimator], _CLOSING_PATIENCE_S)
+            for caution in cautions:
+                if caution.channel in (None, name):
+                    log.warn(caution.code, caution.message)
+        # Where their alarms end the test, the speed of a simulation must not change when they do.
+        period_s = min(_ESTIMATION_PERIOD_REAL_S * (1 if job.plan.stop_on else job.speed), 30.0)
+        estimator = self._clock.spawn("estimators", partial(self._estimate, estimations, period_s))
+        stack.callback(self._await, [estimator], period_s + _CLOSING_PATIENCE_S)
         for name, channel in self._channels.items():
             channel.gate.opened = (self._logs[name], estimations[name].feed)
         return recorder
 
-    def _estimate(self, estimations: dict[str, Estimation]) -> None:
+    def _estimate(self, estimations: dict[str, Estimation], period_s: float) -> None:
         is_last_round = False
         while not is_last_round:
-            self._clock.sleep(_ESTIMATION_PERIOD_S)
+            self._clock.sleep(period_s)
             is_last_round = not any(task.is_alive() for task in self._tasks)
             for estimation in estimations.values():
                 estimation.work()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 RISE_WINDOW_S = 30.0
 _PLAUSIBLE_C = (-100.0, 1000.0)
-_FROZEN_POLLS = 60
+_FROZEN_POLLS = 30
 # A sensor that resolves less than this shows noise in every reading. A coarser one may stand still.
 _NOISY_RESOLUTION_C = 0.005
 

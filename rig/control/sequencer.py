@@ -134,11 +134,11 @@ class ActiveStep:
             self._refuse_stall(now)
         return None
 
-    def sets_chamber_now(self) -> bool:
+    def sets_chamber_now(self, together: bool = False) -> bool:
         """Hand a `Set chamber` step's target over, unless other channels must be waited for."""
         step = self.step
-        if isinstance(step, SetChamber) and self._climate.rendezvous.may_pass(
-            self._channel, step.line
+        if isinstance(step, SetChamber) and (
+            together or self._climate.rendezvous.may_pass(self._channel, step.line)
         ):
             self._climate.target_c = step.temperature_c
             return True
@@ -243,7 +243,8 @@ class Sequencer:
 
     def first(self, now: Observation) -> ActiveStep | None:
         """The first step that takes time."""
-        return self._enter(cursors.first(self._plan, now))
+        # All channels start together, so none has to be waited for.
+        return self._enter(cursors.first(self._plan, now), together=True)
 
     def following(
         self, active: ActiveStep, verdict: Verdict, now: Observation
@@ -260,9 +261,9 @@ class Sequencer:
             return None
         return ActiveStep(self._plan, cursor, self._climate, self._channel, self._min_period_s)
 
-    def _enter(self, cursor: Cursor | None) -> ActiveStep | None:
+    def _enter(self, cursor: Cursor | None, *, together: bool = False) -> ActiveStep | None:
         # `Set chamber` is a step of its own only while it has to wait for other channels.
-        while (active := self.at(cursor)) and active.sets_chamber_now():
+        while (active := self.at(cursor)) and active.sets_chamber_now(together):
             self._note_chamber()
             cursor = cursors.following(self._plan, active.cursor, active.cursor.began)
         return active

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from drivers import Instruments
 from drivers.instruments import ChamberRatings, CyclerRatings
@@ -16,6 +17,14 @@ _ROUNDING = 1 + 1e-9
 _MOST_SHOWN = 12
 
 
+class Caution(NamedTuple):
+    """A warning with which a session begins: one channel's, or else every channel's."""
+
+    code: str
+    message: str
+    channel: str | None = None
+
+
 @dataclass(frozen=True)
 class _Rig:
     """What one channel offers a plan."""
@@ -27,14 +36,14 @@ class _Rig:
     has_thermometer: bool
 
 
-def validate_against(job: Job, instruments: Instruments) -> list[str]:
-    """Raise an `InputError` with every mistake, or return the warnings.
+def validate_against(job: Job, instruments: Instruments) -> list[Caution]:
+    """Raise an `InputError` with every mistake, or return the cautions.
 
     Instruments need not be connected, but some know their ratings better once they are.
     """
     chamber = instruments.chamber.ratings() if instruments.chamber else None
     mistakes: list[str] = []
-    warnings = list(job.plan.warnings)
+    cautions = [Caution("plan", text) for text in job.plan.warnings]
     for channel, on_test in job.cells.items():
         settings = job.bench.channels[channel]
         rig = _Rig(
@@ -50,20 +59,18 @@ def validate_against(job: Job, instruments: Instruments) -> list[str]:
                 f"{which}the cell's max_voltage_v is beyond the {rig.cycler.max_voltage_v:g} V of "
                 f"the {rig.cycler_name}. Use another cycler."
             )
-        warnings += [which + text for text in rig.cycler.warnings]
+        cautions += [Caution("cycler", which + text, channel) for text in rig.cycler.warnings]
         if not (rig.has_thermometer or chamber):
-            warnings.append(
-                f"{which}nothing measures the temperature, so the cell's temperature limits are "
-                "NOT enforced."
-            )
+            text = "nothing measures the temperature, so the cell's limits on it are NOT enforced."
+            cautions.append(Caution("no-temperature", which + text, channel))
         for item, loops in job.plan.walk():
             where = f"{job.plan.name}, line {item.line}: {which}"
             mistakes += [where + text for text in _mistakes(item, loops, rig)]
-            warnings += [where + text for text in _warnings(item, rig)]
+            cautions += [Caution("plan", where + text, channel) for text in _warnings(item, rig)]
     if mistakes:
         more = [f"... and {len(mistakes) - _MOST_SHOWN} more"] * (len(mistakes) > _MOST_SHOWN)
         raise InputError("\n".join(mistakes[:_MOST_SHOWN] + more))
-    return warnings
+    return cautions
 
 
 def _mistakes(item: Step | Repeat, loops: Sequence[Repeat], rig: _Rig) -> Iterator[str]:

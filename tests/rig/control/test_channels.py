@@ -37,6 +37,14 @@ def test_the_chamber_changes_only_once_the_slowest_channel_is_ready(rehearse):
     assert min(before) > 24.5 > run.sim.air_c()
 
 
+def test_no_channel_waits_for_a_chamber_step_that_begins_the_plan(rehearse):
+    run = rehearse(
+        "Set chamber to 20 degC\nCharge at 1 A for 2 s", cells=[demo_cell()] * 2
+    ).perform()
+
+    assert [len(run.steps(channel)) for channel in "12"] == [1, 1]
+
+
 def test_a_channel_that_has_ended_is_not_waited_for(rehearse):
     plan = "Discharge at 1 A for 20 s\nSet chamber to 20 degC\nRest for 5 s"
     run = rehearse(plan, cells=[demo_cell()] * 2, faults=["open-lead:2@5"]).perform()

@@ -75,7 +75,7 @@ def test_a_nan_from_a_careless_driver_never_passes_nor_is_recorded(rehearse, fie
         ("open-lead:thermometer@20", State.TRIPPED, "thermometer-lost", 17),
         ("silence:thermometer@20", State.TRIPPED, "thermometer-lost", 17),
         ("silence:chamber@20", State.TRIPPED, "chamber-lost", 32),
-        ("alarm@20", State.TRIPPED, "chamber-alarm", 4),
+        ("alarm@20", State.TRIPPED, "chamber-alarm", 6),
         ("power-cycle@20", State.FAULTED, "instrument", 6),
         ("garbled@20+7", State.FAULTED, "link-lost", 7),
         ("overflow@20", State.FAULTED, "link-lost", 7),
@@ -155,7 +155,7 @@ def test_more_charge_than_the_cell_can_hold_trips(rehearse, step, code):
 
 
 def test_an_over_temperature_cools_the_chamber_and_is_followed_until_it_has_passed(rehearse):
-    plan = "Set chamber to 30 degC\nPlay HPPC at 5 A for 1 h"
+    plan = "Set chamber to 30 degC\nDischarge at 7 A for 10 min"
     run = rehearse(plan, cells=[demo_cell(max_temperature_c=32)], soc0=0.8).perform()
 
     assert run.outcome().code == "over-temperature"
