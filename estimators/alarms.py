@@ -17,9 +17,11 @@ _JUMP_RATIO = 8.0
 _JUMP_CLEARS_AFTER_S = 60.0
 
 _SUDDEN_RISE = 0.5
-_SETTLING_S = 120.0
-_FOLLOWING_S = 600.0
-_STALE_AFTER_S = 900.0
+_MARK_EVERY_S = 40.0
+_MARKS = 9
+_STALE_AFTER_S = 300.0
+"""In a longer pause the cell may have cooled."""
+_NEARLY_EMPTY = 0.15
 _RISE_LASTS_S = 20.0
 
 
@@ -81,35 +83,48 @@ class _ResidualWatch(Saveable):
 
 
 class _ResistanceWatch(Saveable):
-    """Compares R0 with a reference: its first settled value, or one that follows it slowly."""
+    """Compares R0 with its first settled value, or with that of a few minutes before.
+
+    Its clock runs only while estimates are valid.
+    """
 
     def __init__(self, rise: float | None) -> None:
         self.active = False
         self.reference_ohm = 0.0
-        self._follows = rise is None
+        self._sudden = rise is None
         self._rise = _SUDDEN_RISE if rise is None else rise
         self._time_s = 0.0
-        self._watched_s = 0.0
-        self._beyond_s = 0.0
+        self._marks_ohm: list[float] = []
+        self._since_mark_s = self._beyond_s = 0.0
 
-    def changed(self, time_s: float, r0_ohm: float) -> bool:
+    def changed(self, time_s: float, r0_ohm: float, soc: float | None) -> bool:
         step_s, self._time_s = time_s - self._time_s, time_s
-        if self._follows and step_s > _STALE_AFTER_S and not self.active:
-            self._watched_s = 0.0
-        step_s = min(max(step_s, 0.0), 10.0)
-        self._watched_s += step_s
-        if self._watched_s <= _SETTLING_S:
-            self.reference_ohm = r0_ohm
+        if step_s > _STALE_AFTER_S and self._sudden and not self.active:
+            self._marks_ohm, self._since_mark_s, self.reference_ohm = [], 0.0, 0.0
+        step_s = 10.0 if step_s > 10.0 else abs(step_s)
+        self._since_mark_s += step_s
+        if self._since_mark_s >= _MARK_EVERY_S:
+            self._mark(r0_ohm)
+        if not self.reference_ohm:
             return False
         rise = r0_ohm / self.reference_ohm - 1.0
+        if self._sudden and soc is not None and soc < _NEARLY_EMPTY:
+            rise *= 0.5
         beyond = rise < 0.5 * self._rise if self.active else rise > self._rise
         self._beyond_s = self._beyond_s + step_s if beyond else 0.0
-        if self._follows and not self.active:
-            self.reference_ohm += step_s / _FOLLOWING_S * (r0_ohm - self.reference_ohm)
         if self._beyond_s < _RISE_LASTS_S:
             return False
         self.active, self._beyond_s = not self.active, 0.0
         return True
+
+    def _mark(self, r0_ohm: float) -> None:
+        """Take as the reference the median of the oldest three marks, which ignores a stray."""
+        self._since_mark_s = 0.0
+        if self.active or (self.reference_ohm and not self._sudden):
+            return
+        self._marks_ohm = [*self._marks_ohm[1 - _MARKS :], r0_ohm]
+        if len(self._marks_ohm) >= 3:
+            self.reference_ohm = sorted(self._marks_ohm[:3])[1]
 
 
 class EstimateAlarms(Saveable):
@@ -139,7 +154,7 @@ class EstimateAlarms(Saveable):
         if self._residual.changed(sample, estimate):
             findings.append(self._residual_jump())
         r0_ohm = estimate.r0_ohm
-        if estimate.valid and r0_ohm and self._resistance.changed(sample.time_s, r0_ohm):
+        if estimate.valid and r0_ohm and self._resistance.changed(sample[0], r0_ohm, estimate.soc):
             findings.append(self._r0_rise(r0_ohm))
         if self._lagging != (estimate.lag_s > 0.0):
             self._lagging = not self._lagging

@@ -25,6 +25,7 @@ class Estimator(Saveable, ABC):
         self.settings = settings
         self._intake = Intake(cell.capacity_ah)
         self._mean_square_v2 = 0.0
+        self._upsets = 0
 
     def update(self, sample: Sample) -> Estimate:
         """Predict the sample's voltage, then learn from it."""
@@ -33,12 +34,16 @@ class Estimator(Saveable, ABC):
         step_s = time_s - intake.time_s
         if not (0.0 <= step_s <= intake.gap_s and abs(current_a) < MAX_CURRENT_A):
             return self._break_off(time_s, current_a, voltage_v)
-        held_a = current_a + intake.lag * (intake.current_a - current_a)
+        back_a = intake.current_a - current_a
+        held_a = current_a + intake.lag * back_a
         predicted_v = self._predict(step_s, held_a)
         if not intake.accept(time_s, current_a, voltage_v):
             return self._estimate(predicted_v, False)
         error_v = voltage_v - predicted_v
         self._correct(step_s, held_a, voltage_v, error_v)
+        if self._upsets != intake.upsets:
+            self._upsets = intake.upsets
+            self._forget(current_a + intake.lag * back_a, voltage_v)
         weight = step_s / (_RESIDUAL_MEMORY_S + 5.0 * step_s)
         self._mean_square_v2 += weight * (error_v * error_v - self._mean_square_v2)
         return self._estimate(predicted_v, time_s <= intake.excited_until_s)
@@ -79,6 +84,10 @@ class Estimator(Saveable, ABC):
     @abstractmethod
     def _bridge(self, gap_s: float, current_a: float, voltage_v: float) -> None:
         """Take the first sample after a gap, in which the current is unknown."""
+
+    @abstractmethod
+    def _forget(self, current_a: float, voltage_v: float) -> None:
+        """Drop what was learned of the circuit, and go on from the sample just taken."""
 
     @abstractmethod
     def _predict(self, step_s: float, current_a: float) -> float:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from estimators.ocv import OcvCurve
 
-MAX_TAU_S = 3600.0
-_MAX_R1_OVER_R0 = 30.0
+_MAX_TAU_S = 3600.0
+MAX_R1_OVER_R0 = 10.0
 
 
 def is_physical(r0_ohm: float, r1_ohm: float, tau_s: float) -> bool:
     """Whether a cell could have these values."""
-    return 1e-3 * r0_ohm < r1_ohm < _MAX_R1_OVER_R0 * r0_ohm and 0.0 < tau_s < MAX_TAU_S
+    return 1e-3 * r0_ohm < r1_ohm < MAX_R1_OVER_R0 * r0_ohm and 0.0 < tau_s < _MAX_TAU_S
 
 
 def bend_shape(c_rate: float) -> float:

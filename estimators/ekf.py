@@ -36,7 +36,7 @@ _LEAST_NOISE_V2 = 0.0002**2
 _JUMP_SHARE = 0.04
 """How well the jump across R0 can be predicted, since the current's timing is never exact."""
 _CONVERGED_AFTER_SAMPLES = 30
-_LEAST_R_OVER_R0, _MOST_R_OVER_R0 = 0.01, 20.0
+_LEAST_R_OVER_R0, _MOST_R_OVER_R0 = 0.01, 10.0
 _LEAST_TAU_S, _MOST_FAST_TAU_S, _MOST_TAU_S = 0.3, 200.0, 3000.0
 _MOVED_IN_GAP_V = 0.02
 
@@ -60,7 +60,6 @@ class Ekf(Estimator):
         self._drift = settings.drift
         self._noise_v2 = settings.noise_v**2
         self._offset_v = self._last_a = 0.0
-        self._lagging = False
         self._initial_sd = np.array(_INITIAL_SD + _PAIR_INITIAL_SD * settings.pairs)
         self._transition = np.eye(len(self._initial_sd))
         r0_ohm, r1_ohm, tau_s = settings.first_guess(self._intake.scale_a)
@@ -93,6 +92,10 @@ class Ekf(Estimator):
             missed = max(missed, gap_s / 3600.0)
         if missed > 0.1 * self._soc.sd:
             self._locate(min(missed, 0.3))
+
+    def _forget(self, current_a: float, voltage_v: float) -> None:
+        self._begin(self._intake.resistance_ohm)
+        self._anchor(current_a, voltage_v)
 
     def _anchor(self, current_a: float, voltage_v: float) -> None:
         """Let the offset explain a sample whose past is unknown."""
@@ -132,11 +135,8 @@ class Ekf(Estimator):
         intake = self._intake
         excited = intake.time_s <= intake.excited_until_s
         self._lessons += excited
-        lost = excited and not 0.1 < self._r0_ohm / (intake.resistance_ohm or self._r0_ohm) < 3.0
-        if lost or self._lagging != (intake.lag > 0.0):
-            self._lagging = intake.lag > 0.0
-            self._begin(intake.resistance_ohm)
-            self._anchor(current_a, voltage_v)
+        if excited and not 0.1 < self._r0_ohm / intake.resistance_ohm < 4.0:
+            self._forget(current_a, voltage_v)
         if self._soc.is_due(step_s, current_a):
             self._weigh_soc()
 

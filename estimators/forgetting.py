@@ -13,7 +13,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from estimators.circuit import Circuit, Pair
-from estimators.regression import CONVERGED_AFTER_STEPS, Regression, RegressionSettings
+from estimators.regression import CONVERGED_AFTER_BLOCKS, Guess, Regression, RegressionSettings
 from estimators.settings import Forgetting, Positive
 from estimators.values import CellInfo, Estimate
 from estimators.window import ErrorWindow
@@ -52,13 +52,13 @@ class _LeastSquares(Regression):
     def _bridge(self, gap_s: float, current_a: float, voltage_v: float) -> None:
         self._anchor(current_a, voltage_v)
 
-    def _begin(self, circuit: tuple[float, float, float, float] | None) -> None:
-        if circuit is None:
+    def _begin(self, guess: Guess | None) -> None:
+        if guess is None:
             r0_ohm, r1_ohm, tau_s = self.settings.first_guess(self._intake.scale_a)
             if not self._knows_scale:
                 r0_ohm = r1_ohm = 0.0
-            circuit = (r0_ohm, r1_ohm, tau_s, self._last_y - r0_ohm * self._last_a)
-        self._guess(*circuit)
+            guess = (r0_ohm, r1_ohm, tau_s, self._last_y - r0_ohm * self._last_a)
+        self._guess(*guess)
         volts = self._r_inf if self._r_inf > _NO_RESETTING else _INITIAL_INFORMATION
         amperes = volts * self._intake.scale_a**2 if self._normalise else volts
         self._information = (amperes, 0.0, 0.0, 0.0, amperes, 0.0, 0.0, volts, 0.0, volts)
@@ -121,11 +121,11 @@ class _LeastSquares(Regression):
 
     def _estimate(self, predicted_v: float | None, excited: bool) -> Estimate:
         r0_ohm = r1_ohm = c1_f = ocv_v = None
-        if self._pair:
+        if self._values and self._intake.has_stepped:
             _, _, a, c = self._theta
             level_v = c / (1.0 - a)
             if abs(level_v - self._last_y) < 0.3 + _MAX_OVERPOTENTIAL_SHARE * self._last_y:
-                r0_ohm, (r1_ohm, tau_s), ocv_v = self._jump_ohm, self._pair, level_v
+                (r0_ohm, r1_ohm, tau_s), ocv_v = self._values, level_v
                 c1_f = tau_s / r1_ohm
                 self._last_physical = (r0_ohm, r1_ohm, tau_s, ocv_v)
         return Estimate(
@@ -136,7 +136,7 @@ class _LeastSquares(Regression):
             ocv_v,
             None,
             None,
-            excited and ocv_v is not None and self._steps >= CONVERGED_AFTER_STEPS,
+            excited and ocv_v is not None and self._blocks >= CONVERGED_AFTER_BLOCKS,
             self._covariance_norm,
             math.sqrt(self._mean_square_v2),
             None,
@@ -198,7 +198,7 @@ class Vffrls(_LeastSquares):
         self._errors = ErrorWindow(settings.window)
 
     def _learn(self, x0: float, x1: float, x2: float, error_v: float) -> None:
-        self._errors.add(error_v)
+        self._errors.add(error_v * self._block_length)
         self._forgetting = forgetting_for(self._errors.mean_square, self.settings)
         super()._learn(x0, x1, x2, error_v)
 

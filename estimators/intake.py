@@ -1,6 +1,7 @@
 """Screens samples, and learns from them what needs no model: period, scale, lag and excitation."""
 
 from estimators.saving import Saveable
+from estimators.steps import StepResponse
 
 MAX_CURRENT_A = 1e5
 MAX_VOLTAGE_V = 2e3
@@ -11,8 +12,7 @@ _STEP_SHARE = 0.03
 """Of 1C or of the peak so far, whichever is less: a change of current that excites the cell."""
 _STEP_WITHIN_S = 5.0
 _EXCITED_FOR_S = 120.0
-_STEP_FORGETTING = 0.995
-_STEPS_THAT_PROVE_A_LAG = 2.5
+_NEVER = -1e300
 
 
 class Intake(Saveable):
@@ -27,24 +27,25 @@ class Intake(Saveable):
         """The longest step that is no gap. Negative until the first sample."""
         self.scale_a = capacity_ah or 1e-6
         """1C, or failing that the peak current so far."""
+        self.step_a = 1e-9
+        """The least change of current that counts as a step."""
         self.lag = 0.0
         """The share of a current step that shows in the voltage only one sample later."""
         self.resistance_ohm = 0.0
         """ΔV/ΔI over recent steps; zero until the voltage has clearly answered the current."""
-        self.excited_until_s = -1e300
-        self.changes = 0
-        """Counts the changes of period, and the times that a lag came or went."""
+        self.excited_until_s = _NEVER
+        self.has_stepped = False
+        self.upsets = 0
+        """Counts the times that what was learned became void, as when a lag came or went."""
         self._capacity_ah = capacity_ah
         self._peak_a = 0.0
-        self._step_a = 1e-9
         self._change_a = 0.0
         self._level_a = 0.0
         self._level_until_s = 0.0
         self._just_stepped = False
         self._doubted = False
         self._odd_steps_s: list[float] = []
-        self._sums = (0.0,) * 7
-        self._steps = 0
+        self._response = StepResponse()
 
     def restart(self, time_s: float, current_a: float, voltage_v: float) -> None:
         """Take a sample that does not follow on from the last."""
@@ -55,14 +56,14 @@ class Intake(Saveable):
         self._level_a, self._level_until_s = current_a, time_s
         self._change_a = 0.0
         self._just_stepped = False
-        self.excited_until_s = -1e300
+        self.excited_until_s = _NEVER
 
     def accept(self, time_s: float, current_a: float, voltage_v: float) -> bool:
         """Take the next sample, unless its voltage is unreadable or it is a lone spike."""
         change_a = current_a - self.current_a
         change_v = voltage_v - self.voltage_v
         expected_v = self.resistance_ohm * (change_a + self.lag * (self._change_a - change_a))
-        stepped = abs(current_a - self._level_a) > self._step_a
+        stepped = abs(current_a - self._level_a) > self.step_a
         if not abs(change_v - expected_v) < _SPIKE_V + 0.7 * abs(expected_v):
             if not abs(voltage_v) < MAX_VOLTAGE_V:
                 return False
@@ -70,6 +71,8 @@ class Intake(Saveable):
             if not self._doubted and (self.resistance_ohm or not stepped):
                 self._doubted = True
                 return False
+            if stepped and self.resistance_ohm:
+                self._response.fade()
         self._doubted = False
 
         if 0.8 < (time_s - self.time_s) / self.period_s < 1.25:
@@ -79,11 +82,14 @@ class Intake(Saveable):
             self._note_odd_step(time_s - self.time_s)
         if abs(current_a) > self._peak_a:
             self._note_peak(abs(current_a))
-        if stepped or self._just_stepped:
-            self._note_step(change_a, change_v)
+        if (stepped or self._just_stepped) and self._response.add(
+            change_a, self._change_a, change_v
+        ):
+            self._note_response()
         if stepped or time_s >= self._level_until_s:
             self._level_a = current_a
             self._level_until_s = time_s + _STEP_WITHIN_S
+            self.has_stepped |= stepped
             if stepped and self.resistance_ohm:
                 self.excited_until_s = time_s + _EXCITED_FOR_S + 5.0 * self.period_s
         self._just_stepped = stepped
@@ -101,10 +107,18 @@ class Intake(Saveable):
         """Five odd steps in a row are a new period."""
         self._odd_steps_s.append(step_s)
         if len(self._odd_steps_s) == 5:
-            self.period_s = max(sorted(self._odd_steps_s)[2], 1e-6)
+            median_s = max(sorted(self._odd_steps_s)[2], 1e-6)
+            if not 0.8 < median_s / self.period_s < 1.25:
+                self.period_s = median_s
             self.gap_s = max(_GAP_S, 3.0 * self.period_s)
             self._odd_steps_s = []
-            self.changes += 1
+
+    def _note_response(self) -> None:
+        response = self._response
+        self.resistance_ohm, self.lag = response.resistance_ohm, response.lag
+        self.upsets = response.upsets
+        if not self.resistance_ohm:
+            self.excited_until_s = _NEVER
 
     def _note_peak(self, magnitude_a: float) -> None:
         if not self.resistance_ohm:
@@ -112,44 +126,4 @@ class Intake(Saveable):
             magnitude_a = min(magnitude_a, abs(self.current_a))
         self._peak_a = max(self._peak_a, magnitude_a)
         self.scale_a = self._capacity_ah or max(self._peak_a, 1e-6)
-        self._step_a = _STEP_SHARE * min(max(self._peak_a, 0.05 * self.scale_a), self.scale_a)
-
-    def _note_step(self, now_a: float, change_v: float) -> None:
-        """Regress the change of voltage on this change of current and on the one before."""
-        late_a, keep, square = self._change_a, _STEP_FORGETTING, now_a * now_a
-        nn, nl, ll, nv, lv, vv, nnnn = self._sums
-        self._sums = (
-            keep * nn + square,
-            keep * nl + now_a * late_a,
-            keep * ll + late_a * late_a,
-            keep * nv + now_a * change_v,
-            keep * lv + late_a * change_v,
-            keep * vv + change_v * change_v,
-            keep * nnnn + square * square,
-        )
-        self._steps += 1
-        if self._steps % 8 == 0 or not self.resistance_ohm:
-            self._judge_steps()
-
-    def _judge_steps(self) -> None:
-        nn, nl, ll, nv, lv, vv, nnnn = self._sums
-        determinant = nn * ll - nl * nl
-        # A step that dwarfs the earlier ones is judged once the sample after it is in.
-        if self._steps < 4 or ll < 0.5 * nn or determinant <= 1e-6 * nn * ll:
-            return
-        now_ohm = (ll * nv - nl * lv) / determinant
-        late_ohm = (nn * lv - nl * nv) / determinant
-        explained = now_ohm * nv + late_ohm * lv
-        freedom = min(self._steps, 1.0 / (1.0 - _STEP_FORGETTING)) - 2
-        if now_ohm + late_ohm <= 0.0 or explained * freedom <= 40.0 * (vv - explained):
-            self.resistance_ohm = 0.0
-            return
-        # No network of resistors and capacitors answers more in the second sample than in the
-        # first. Once found, a lag is kept until it has clearly gone.
-        lagging = late_ohm > (0.5 if self.lag else 1.1) * now_ohm
-        if lagging and not self.lag and nn * nn < _STEPS_THAT_PROVE_A_LAG * nnnn:
-            self.resistance_ohm = 0.0
-            return
-        self.changes += lagging != (self.lag > 0.0)
-        self.resistance_ohm = now_ohm + late_ohm if lagging else now_ohm
-        self.lag = min(late_ohm / self.resistance_ohm, 1.0) if lagging else 0.0
+        self.step_a = _STEP_SHARE * min(max(self._peak_a, 0.05 * self.scale_a), self.scale_a)

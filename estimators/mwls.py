@@ -98,13 +98,18 @@ class Mwls(Estimator):
         self._last_a, self._last_v, self._pair_a = current_a, voltage_v, 0.0
         if self._charge and gap_s and self._intake.is_resting(current_a):
             self._charge.bridge(self._ocv_v() - before_v)
+        self._empty_window(current_a, voltage_v, self._intake.is_resting(current_a))
+
+    def _forget(self, current_a: float, voltage_v: float) -> None:
+        self._last_a = current_a
         self._empty_window(current_a, voltage_v)
 
-    def _empty_window(self, current_a: float, voltage_v: float) -> None:
+    def _empty_window(self, current_a: float, voltage_v: float, steady: bool = False) -> None:
         self._current_filter.settle(current_a)
         self._voltage_filter.settle(voltage_v)
         self._currents_a, self._voltages_v = [], []
-        self._due_s = self._spacing_s
+        # The filters start as if in steady state. If the cell was not, that has to fade first.
+        self._due_s = self._spacing_s if steady else 1.0 / self.settings.cutoff_hz
         self._fresh = False
 
     def _ocv_v(self) -> float:
@@ -150,7 +155,7 @@ class Mwls(Estimator):
         charge.advance()
         if self._fitted:
             coulombs_per_volt = self._mix_gain / (self._r0_ohm + self._r1_ohm) * step_s
-            # At 0.2 of SOC a volt, the correction is stable on even the steepest end of a curve.
+            # The cap keeps a long step stable on the steep end of a curve.
             soc_per_volt = min(coulombs_per_volt * charge.soc_per_coulomb, 0.05)
             charge.move_to(charge.soc + soc_per_volt * (self._ocv_v() - ocv_v))
 
@@ -161,9 +166,18 @@ class Mwls(Estimator):
         if len(self._currents_a) < length or self._intake.time_s > self._intake.excited_until_s:
             return
         fit = fit_window(self._currents_a, self._voltages_v, self._spacing_s)
-        if fit is not None and is_physical(fit.r0_ohm, fit.r1_ohm, fit.tau_s):
-            self._r0_ohm, self._r1_ohm, self._tau_s, self._volts_per_coulomb = fit
+        if fit is not None and self._is_credible(fit):
+            self._r0_ohm, self._r1_ohm, self._tau_s = fit[:3]
+            self._volts_per_coulomb = max(fit.volts_per_coulomb, 0.0)
             self._fitted = self._fresh = True
+
+    def _is_credible(self, fit: WindowFit) -> bool:
+        """Physical, within what a window can show, and near the voltage's jumps at steps."""
+        return (
+            is_physical(fit.r0_ohm, fit.r1_ohm, fit.tau_s)
+            and fit.tau_s < 0.5 * self.settings.window_s
+            and 0.25 < self._intake.resistance_ohm / fit.r0_ohm < 2.0
+        )
 
     def _estimate(self, predicted_v: float | None, excited: bool) -> Estimate:
         fitted, charge = self._fitted, self._charge

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from estimators.charge import ChargeCounter
 from estimators.circuit import Circuit, Pair
-from estimators.regression import CONVERGED_AFTER_STEPS, Regression, RegressionSettings
+from estimators.regression import CONVERGED_AFTER_BLOCKS, Guess, Regression, RegressionSettings
 from estimators.settings import Forgetting, Positive
 from estimators.values import CellInfo, Estimate
 from estimators.window import ErrorWindow
@@ -57,7 +57,7 @@ class _Overpotential(Regression):
         self._begin(None)
 
     def _start(self, current_a: float, voltage_v: float) -> None:
-        self._charge.start(voltage_v - self._jump_ohm * current_a)
+        self._charge.start(voltage_v - self._theta[0] * current_a)
         self._anchor(current_a, voltage_v - self._charge.ocv_v)
 
     def _bridge(self, gap_s: float, current_a: float, voltage_v: float) -> None:
@@ -65,9 +65,9 @@ class _Overpotential(Regression):
             self._charge.bridge(voltage_v - self._charge.ocv_v - self._last_y)
         self._anchor(current_a, voltage_v - self._charge.ocv_v)
 
-    def _begin(self, circuit: tuple[float, float, float, float] | None) -> None:
+    def _begin(self, guess: Guess | None) -> None:
         one_c_a = self._intake.scale_a
-        self._guess(*(circuit or (*self.settings.first_guess(one_c_a), 0.0)))
+        self._guess(*(guess or (*self.settings.first_guess(one_c_a), 0.0)))
         b0, b1, a, _ = self._theta
         amperes, volts = _GUESS_WEIGHT * one_c_a**2, _GUESS_WEIGHT
         output = amperes * (b0 * b0 + b1 * b1) + volts * a * a
@@ -139,14 +139,13 @@ class _Overpotential(Regression):
         """The change of θ, once R holds the new sample."""
 
     def _converged(self) -> bool:
-        return self._lessons >= CONVERGED_AFTER_STEPS
+        return self._lessons >= CONVERGED_AFTER_BLOCKS
 
     def _estimate(self, predicted_v: float | None, excited: bool) -> Estimate:
         r0_ohm = r1_ohm = c1_f = None
-        if self._pair:
-            r0_ohm, (r1_ohm, tau_s) = self._jump_ohm, self._pair
+        if self._values and self._lessons:
+            r0_ohm, r1_ohm, tau_s = self._last_physical = self._values
             c1_f = tau_s / r1_ohm
-            self._last_physical = (r0_ohm, r1_ohm, tau_s)
         return Estimate(
             predicted_v,
             r0_ohm,
@@ -191,8 +190,11 @@ class Rtls(_Overpotential):
         """σi² / σv²: the minimum of J depends on nothing else of D."""
 
     def _step(self, x0: float, x1: float, x2: float, error_v: float) -> Vector:
-        r = self._moments
-        return self._line_search(x0 / (r[0] + 1e-30), x1 / (r[4] + 1e-30), x2 / (r[7] + 1e-30))
+        r, length = self._moments, self._block_length
+        # For a block, this is the direction that one sample of the block's length would take.
+        d0 = (x1 + length * (x0 - x1)) / (r[0] + 1e-30)
+        d1 = (d0 + x1 / (r[4] + 1e-30)) / length - d0
+        return self._line_search(d0, d1, x2 / (r[7] + 1e-30) / length)
 
     def _line_search(self, d0: float, d1: float, d2: float) -> Vector:
         """The α·d that minimises J(θ + α·d) = (n0 + 2·n1·α + n2·α²) / (m0 + 2·m1·α + m2·α²)."""
@@ -205,10 +207,12 @@ class Rtls(_Overpotential):
         n1 = d0 * rq0 + d1 * rq1 + d2 * rq2
         n2 = d0 * (r00 * d0 + 2.0 * (r01 * d1 + r02 * d2))
         n2 += d1 * (r11 * d1 + 2.0 * r12 * d2) + r22 * d2 * d2
-        ratio = self._noise_ratio
-        m0 = ratio * (b0 * b0 + b1 * b1) + a * a + 1.0
-        m1 = ratio * (b0 * d0 + b1 * d1) + a * d2
-        m2 = ratio * (d0 * d0 + d1 * d1) + d2 * d2
+        # In a block, the means of a signal and of its predecessor share most of their noise.
+        ratio, shared = self._noise_ratio, 1.0 - 1.0 / self._block_length
+        dq0, dq1, dq2 = ratio * (b0 + shared * b1), ratio * (b1 + shared * b0), a - shared
+        m0 = b0 * dq0 + b1 * dq1 + a * (dq2 - shared) + 1.0
+        m1 = d0 * dq0 + d1 * dq1 + d2 * dq2
+        m2 = ratio * (d0 * d0 + 2.0 * shared * d0 * d1 + d1 * d1) + d2 * d2
         # dJ/dα has the sign of this quadratic. The minimum is the root at which it rises.
         square, linear, constant = n2 * m1 - n1 * m2, n2 * m0 - n0 * m2, n1 * m0 - n0 * m1
         divisor = linear + math.sqrt(abs(linear * linear - 4.0 * square * constant))
@@ -222,13 +226,14 @@ class Coest(Rtls):
     settings_model = CoestSettings
     settings: CoestSettings
 
-    def _begin(self, circuit: tuple[float, float, float, float] | None) -> None:
-        super()._begin(circuit)
+    def _begin(self, guess: Guess | None) -> None:
+        super()._begin(guess)
         self._mode = "rls"
-        self._errors = ErrorWindow(max(round(self.settings.window_s / self._period_s), 10))
+        blocks = self.settings.window_s / (self._block_length * self._period_s)
+        self._errors = ErrorWindow(min(max(round(blocks), 10), 10_000))
 
     def _step(self, x0: float, x1: float, x2: float, error_v: float) -> Vector:
-        self._errors.add(error_v)
+        self._errors.add(error_v * self._block_length)
         if self._mode == "rtls":
             return self._line_search(*self._solve(x0, x1, x2))
         switch_v = self.settings.switch_v or max(0.003, 2.0 * self.settings.noise_v)
@@ -238,7 +243,7 @@ class Coest(Rtls):
 
     def _converged(self) -> bool:
         # A residual that stays above e0 for this long is the model's floor, not a transient.
-        return self._mode == "rtls" or self._lessons * self._period_s > 3.0 * self.settings.window_s
+        return self._mode == "rtls" or self._lessons > 3 * self._errors.length
 
     def _residual_rms_v(self) -> float:
         return math.sqrt(self._errors.mean_square if self._lessons else self._mean_square_v2)

@@ -7,6 +7,7 @@ class ErrorWindow(Saveable):
     """A sliding window, at a constant cost for each error."""
 
     def __init__(self, length: int) -> None:
+        self.length = length
         self.full = False
         self.mean_square = 0.0
         self._squares = [0.0] * length

@@ -44,6 +44,11 @@ class Score:
     last_soc_sd: float | None
 
 
+def is_scored(elapsed_s: Array, duration_s: float) -> NDArray[np.bool_]:
+    """Which samples of a record count towards its errors."""
+    return (elapsed_s >= SETTLING_S) & (elapsed_s <= _SCORED_SHARE * duration_s)
+
+
 class _Errors:
     """Sums errors over the scored span. Only those that may yet fall in the last 5 % are kept."""
 
@@ -57,7 +62,7 @@ class _Errors:
         self._pending.append((elapsed_s[counted], errors_v[counted]))
         while self._pending:
             times_s, pending_v = self._pending.popleft()
-            due = times_s <= _SCORED_SHARE * elapsed_s[-1]
+            due = is_scored(times_s, elapsed_s[-1])
             self.count += int(due.sum())
             self._squares += float(np.square(pending_v[due]).sum())
             self._magnitudes += float(np.abs(pending_v[due]).sum())

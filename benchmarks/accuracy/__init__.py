@@ -1,0 +1,1 @@
+"""How well the estimators do on simulated and measured records: the tables of docs/accuracy.md."""

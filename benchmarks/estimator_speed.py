@@ -1,0 +1,106 @@
+"""Time one update of each estimator, beside padasip's RLS and filterpy's EKF.
+
+    python -m benchmarks.estimator_speed
+
+All take the same samples, of the noise benchmark's UDDS, in turns; each figure is the best of its
+rounds, in CPU time. A peer's time includes making its input array, as ours includes screening the
+sample and working out the circuit.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+import estimators
+from benchmarks.accuracy.synthetic import NOISE_CELL, noise_record
+from estimators import Sample
+
+ROUNDS = 7
+Update = Callable[[Sample], object]
+
+
+def _ours(name: str) -> Update:
+    return estimators.create(name, NOISE_CELL).update
+
+
+def _defaults_with_alarms() -> Update:
+    names = estimators.default_names(has_ocv=True)
+    watched = [(_ours(name), estimators.EstimateAlarms(name).update) for name in names]
+
+    def update(sample: Sample) -> None:
+        for estimate, watch in watched:
+            watch(sample, estimate(sample))
+
+    return update
+
+
+def _padasip() -> Update:
+    from padasip.filters import FilterRLS
+
+    rls, last = FilterRLS(4, mu=0.99, w="zeros"), Sample(0.0, 0.0, 4.0)
+
+    def update(sample: Sample) -> None:
+        nonlocal last
+        regressors = np.array((sample.current_a, last.current_a, last.voltage_v, 1.0))
+        rls.adapt(sample.voltage_v, regressors)
+        last = sample
+
+    return update
+
+
+def _filterpy() -> Update:
+    """SOC and two RC voltages, with fixed parameters and a straight OCV curve."""
+    from filterpy.kalman import ExtendedKalmanFilter
+
+    ekf = ExtendedKalmanFilter(dim_x=3, dim_z=1)
+    ekf.x = np.array([[0.9], [0.0], [0.0]])
+    ekf.F, ekf.B = np.diag([1.0, 0.97, 0.997]), np.array([[1 / 9000], [5e-4], [5e-5]])
+    ekf.Q, ekf.R = 1e-9 * ekf.Q, 1.6e-5 * ekf.R
+    slopes = np.array([[0.8, 1.0, 1.0]])
+
+    def update(sample: Sample) -> None:
+        ekf.predict(u=sample.current_a)
+        ekf.update(sample.voltage_v - 3.3 - 0.03 * sample.current_a, lambda _: slopes, slopes.dot)
+
+    return update
+
+
+def measure() -> dict[str, float]:
+    """Microseconds for each update, by name."""
+    samples = noise_record(seed=0).samples
+    makers: dict[str, Callable[[], Update]] = {
+        **{name: partial(_ours, name) for name in estimators.NAMES},
+        "defaults with alarms": _defaults_with_alarms,
+        "padasip": _padasip,
+        "filterpy": _filterpy,
+    }
+    best = dict.fromkeys(makers, float("inf"))
+    for _ in range(ROUNDS):
+        for name, make in makers.items():
+            update = make()
+            began = time.process_time()
+            for sample in samples:
+                update(sample)
+            best[name] = min(best[name], 1e6 * (time.process_time() - began) / len(samples))
+    return best
+
+
+def table() -> str:
+    """The figures and their targets, as Markdown."""
+    targets = {"ffrls": ("padasip", 1.0), "errls": ("padasip", 1.5), "ekf": ("filterpy", 2.5)}
+    times = measure()
+    lines = ["| Update | µs | Against its peer | Target | |", "|---|---|---|---|---|"]
+    for name, microseconds in times.items():
+        comparison = " | |"
+        if name in targets:
+            peer, most = targets[name]
+            ratio = microseconds / times[peer]
+            comparison = f"{ratio:.2f} × {peer} | ≤ {most} | {'met' if ratio <= most else 'missed'}"
+        lines.append(f"| {name} | {microseconds:.1f} | {comparison} |")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    print(table())
