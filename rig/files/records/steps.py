@@ -153,11 +153,15 @@ def _text(kind: StepKind, summary: _Summary) -> str:
     if kind is StepKind.HOLD:
         return f"Hold at {(summary.lowest_v + summary.highest_v) / 2:.2f} V"
     if kind is StepKind.PROFILE:
-        return f"Profile from {lowest_a:.3g} A to {highest_a:.3g} A"
+        return f"Profile from {_current(lowest_a)} to {_current(highest_a)}"
     if kind in (StepKind.CHARGE, StepKind.DISCHARGE):
         steady = abs(summary.sum_a / summary.samples) > 0.97 * largest_a
-        return f"{kind.title()} at {'' if steady else 'up to '}{largest_a:.3g} A"
+        return f"{kind.title()} at {'' if steady else 'up to '}{_current(largest_a)}"
     return kind.title()
+
+
+def _current(current_a: float) -> str:
+    return f"{current_a * 1000:.3g} mA" if 0 < abs(current_a) < 0.1 else f"{current_a:.3g} A"
 
 
 def _own_cycles(summaries: list[_Summary]) -> list[int]:
