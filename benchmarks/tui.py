@@ -24,6 +24,8 @@ from tests.support.lab import ROOT, Lab, wait_for
 ESTIMATORS = ("errls", "mwls", "coest", "ekf")
 DAY_S, STEP_S, ESTIMATE_S = 86400, 240, 60
 SPIKE_V = 4.444
+# An installed program has its bytecode, and takes its size from the terminal.
+UNWANTED = ("PYTHONDONTWRITEBYTECODE", "COLUMNS", "LINES")
 
 
 class Terminal:
@@ -67,9 +69,7 @@ def terminal(db: Path, *arguments: object) -> Iterator[Terminal]:
     keyboard, line = pty.openpty()
     termios.tcsetwinsize(line, (50, 160))
     command = [sys.executable, "-m", "rig", *map(str, arguments), "--db", str(db)]
-    environment = {
-        key: value for key, value in os.environ.items() if key not in ("COLUMNS", "LINES")
-    }
+    environment = {key: value for key, value in os.environ.items() if key not in UNWANTED}
     process = psutil.Popen(command, cwd=ROOT, env=environment, stdin=line, stdout=line, stderr=line)
     os.close(line)
     try:

@@ -15,7 +15,7 @@ from rig.tui.drawing.status import identity
 from rig.tui.reading.monitor import Monitor, Snapshot
 from rig.tui.reading.poller import describe
 from rig.tui.screens.dialogs import Field, Form
-from rig.tui.screens.frame import Frame
+from rig.tui.screens.frame import Frame, top_frame
 from rig.tui.screens.help import Help
 
 COMMON_BINDINGS = (
@@ -56,7 +56,7 @@ class Viewer(App[None]):
     @property
     def frame(self) -> Frame | None:
         """The topmost full screen, which a dialog may cover."""
-        return next((s for s in reversed(self.screen_stack) if isinstance(s, Frame)), None)
+        return top_frame(self)
 
     @property
     def target(self) -> Snapshot | None:

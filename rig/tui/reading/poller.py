@@ -47,20 +47,24 @@ class Poller:
         """Read again without waiting for the period to end."""
         self._woken.set()
 
-    async def run(self) -> None:
-        """Poll for ever."""
+    async def run(self, is_wanted: Callable[[], bool] = lambda: True) -> None:
+        """Poll for ever, but read nothing while nobody would see it."""
         while True:
             self._woken.clear()
-            reading = asyncio.create_task(asyncio.to_thread(self._attempt))
-            while not (await asyncio.wait([reading], timeout=_PATIENCE_S))[0]:
-                self.is_overdue = True
-                self._show()
-            self.is_overdue = False
-            self.trouble, rest_s = reading.result()
-            self._show()
+            rest_s = await self._poll() if is_wanted() else self._period_s
             with suppress(TimeoutError):
                 async with asyncio.timeout(rest_s):
                     await self._woken.wait()
+
+    async def _poll(self) -> float:
+        reading = asyncio.create_task(asyncio.to_thread(self._attempt))
+        while not (await asyncio.wait([reading], timeout=_PATIENCE_S))[0]:
+            self.is_overdue = True
+            self._show()
+        self.is_overdue = False
+        self.trouble, rest_s = reading.result()
+        self._show()
+        return rest_s
 
     def _attempt(self) -> tuple[str | None, float]:
         started_s = time.thread_time()

@@ -122,8 +122,7 @@ class Catalogue(Frame):
         self._plots.show(_draw_preview, preview if is_current else None)
 
     def _read_entries(self) -> None:
-        if not self._entries or not self.desk.monitor.in_view:
-            self._entries = read_catalogue(self.desk.store)
+        self._entries = read_catalogue(self.desk.store)
 
     def _read_preview(self) -> None:
         session = self._selected

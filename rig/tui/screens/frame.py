@@ -1,9 +1,10 @@
 """What every full screen has: a title, the banners, a body and the keys."""
 
 from collections.abc import Callable
+from typing import Any
 
 from rich.text import Text
-from textual.app import ComposeResult
+from textual.app import App, ComposeResult
 from textual.screen import Screen
 
 from rig.tui.desk import Desk
@@ -38,6 +39,11 @@ class Frame(Screen[None]):
         """The session that a command is for."""
         return self.session_id
 
+    @property
+    def is_in_view(self) -> bool:
+        """Whether nothing but a dialog covers it."""
+        return top_frame(self.app) is self
+
     def compose(self) -> ComposeResult:
         """The frame around the body."""
         yield self.title_bar
@@ -54,7 +60,7 @@ class Frame(Screen[None]):
         raise NotImplementedError
 
     def poll(self, read: Callable[[], None], period_s: float) -> Poller:
-        """Have a worker call `read` for as long as the screen lives. Call this in `__init__`."""
+        """Have a worker call `read` while the screen can be seen. Call this in `__init__`."""
         self._pollers.append(Poller(read, self.update, period_s))
         return self._pollers[-1]
 
@@ -62,7 +68,7 @@ class Frame(Screen[None]):
         """Start reading."""
         self._is_composed = True
         for poller in self._pollers:
-            self.run_worker(poller.run())
+            self.run_worker(poller.run(lambda: self.is_in_view))
 
     def on_unmount(self) -> None:
         """Show nothing more."""
@@ -70,12 +76,15 @@ class Frame(Screen[None]):
 
     def on_screen_resume(self) -> None:
         """Catch up."""
-        self.desk.look_at(self.session_id)
+        if self.is_in_view:
+            self.desk.look_at(self.session_id)
+        for poller in self._pollers:
+            poller.wake()
         self.update()
 
     def update(self) -> None:
         """Bring the whole screen up to date, if it can be seen."""
-        if not (self._is_composed and self.is_current):
+        if not (self._is_composed and self.is_in_view):
             return
         banners = self.desk.banners(self.session_id)
         if not self.desk.trouble:
@@ -89,6 +98,11 @@ class Frame(Screen[None]):
         offered = [active.binding for active in self.active_bindings.values()]
         hints = {self.app.get_key_display(one): one.description for one in offered if one.show}
         self._footer.show(_draw_footer, hints)
+
+
+def top_frame(app: App[Any]) -> Frame | None:
+    """The topmost full screen."""
+    return next((s for s in reversed(app.screen_stack) if isinstance(s, Frame)), None)
 
 
 def _draw_footer(hints: dict[str, str], _width: int) -> list[Text]:

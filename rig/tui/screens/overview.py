@@ -121,7 +121,7 @@ class Overview(Frame):
 
     def _read_plots(self) -> None:
         for session_id, timeline in self._timelines.items():
-            if (snapshot := self.desk.snapshots.get(session_id)) and not self.desk.monitor.in_view:
+            if snapshot := self.desk.snapshots.get(session_id):
                 timeline.read(snapshot, with_estimates=False)
 
     def on_listing_moved(self) -> None:
