@@ -32,7 +32,7 @@ _SERVER_DEFAULTS = {
 # What trying again cannot mend. A refused connection has no error code, only these words.
 _SERVER_REFUSAL = re.compile(
     r"password|pg_hba|authentication failed|(database|role) \S+ does not exist"
-    r"|permission denied for|read-only transaction|invalid connection option"
+    r"|permission denied for|invalid connection option"
 )
 # Taken for a path, a mistyped URL would be printed with its password.
 _MEANT_AS_URL = re.compile(r"://|^postgres(ql)?[:/]/|password\s*=|^[^/\\]{2,}:.*@", re.IGNORECASE)

@@ -32,6 +32,26 @@ _LOCK = text(
     " set_config('idle_in_transaction_session_timeout', '60s', true),"
     " pg_advisory_xact_lock(hashtextextended(:key, 0))"
 )
+# Hops through the index from one estimator to the next, where GROUP BY would read every row.
+_LAST_ESTIMATES = text("""
+    WITH RECURSIVE names(name) AS (
+        SELECT min(estimator) FROM estimates WHERE session_id = :id
+        UNION ALL
+        SELECT (SELECT min(estimator) FROM estimates WHERE session_id = :id AND estimator > name)
+        FROM names WHERE name IS NOT NULL
+    )
+    SELECT name, (SELECT max(seq) FROM estimates WHERE session_id = :id AND estimator = name) AS seq
+    FROM names WHERE name IS NOT NULL
+""")
+_PROGRESS = text("""
+    SELECT id, samples,
+        (SELECT max(number) FROM events WHERE session_id = s.id) AS last_event,
+        (SELECT max(time_s) FROM aftermath WHERE session_id = s.id) AS last_aftermath_s,
+        -- A capacity is written again when its forecast comes.
+        (SELECT max(number) FROM capacities
+         WHERE session_id = s.id AND next_capacity_ah IS NOT NULL) AS last_forecast
+    FROM sessions s WHERE key = :key
+""")
 
 
 class _Version(NamedTuple):
@@ -134,24 +154,14 @@ class _Copy:
 
     def __init__(self, server: Connection, key: str) -> None:
         self._server = server
-        row = server.execute(select(_sessions.c.id, _sessions.c.samples).filter_by(key=key)).first()
-        self.id: int | None = row.id if row else None
-        self.samples: int = row.samples if row else 0
+        row = server.execute(_PROGRESS, {"key": key}).first() or (None, 0, None, None, None)
+        self.id: int | None = row[0]
+        self.samples: int = row[1]
+        self.last_event, self.last_aftermath_s, self.last_forecast = (
+            -1 if last is None else last for last in row[2:]
+        )
         self.last_sample = _rows(server, schema.samples, self.id, seq=self.samples - 1)
         self.estimates = _last_estimates(server, self.id)
-        capacities = schema.capacities.c
-        ends = (
-            select(func.coalesce(func.max(column), -1)).filter_by(session_id=self.id).where(*final)
-            for column, *final in (
-                (_events.c.number,),
-                (schema.aftermath.c.time_s,),
-                # A capacity is written again when its forecast comes.
-                (capacities.number, capacities.next_capacity_ah.is_not(None)),
-            )
-        )
-        self.last_event, self.last_aftermath_s, self.last_forecast = server.execute(
-            select(*(end.scalar_subquery() for end in ends))
-        ).one()
 
     def extend(self, batch: "_Batch") -> int:
         """Write the batch, and return the copy's id."""
@@ -197,7 +207,8 @@ class _Batch:
             ),
             estimates: [
                 estimate
-                for name in _last_estimates(local, session_id)
+                for name, last in _last_estimates(local, session_id).items()
+                if last > copy.estimates.get(name, -1)
                 for estimate in rows(
                     estimates,
                     estimates.c.seq.between(copy.estimates.get(name, -1) + 1, end - 1),
@@ -289,15 +300,7 @@ def _storable(value: Any) -> Any:
 
 
 def _last_estimates(connection: Connection, session_id: int | None) -> dict[str, int]:
-    """Each estimator's last `seq`, by one index look-up each where GROUP BY would read them all."""
-    table = schema.estimates
-    query = select(table.c.estimator, table.c.seq).filter_by(session_id=session_id)
-    query = query.order_by(table.c.estimator.desc(), table.c.seq.desc()).limit(1)
-    found, row = {}, connection.execute(query).first()
-    while row:
-        found[row.estimator] = row.seq
-        row = connection.execute(query.where(table.c.estimator < row.estimator)).first()
-    return found
+    return {row.name: row.seq for row in connection.execute(_LAST_ESTIMATES, {"id": session_id})}
 
 
 def _copy_in(

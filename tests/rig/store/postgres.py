@@ -69,8 +69,12 @@ class Server:
 
     def cpu_s(self):
         """The processor time of the server and all its children, past and present."""
-        times = [p.cpu_times() for p in (self._process, *self._process.children())]
-        return sum(t.user + t.system + t.children_user + t.children_system for t in times)
+        while True:
+            # A child that ends meanwhile passes its time to the parent, so start again.
+            with suppress(psutil.NoSuchProcess):
+                times = [p.cpu_times() for p in (self._process, *self._process.children())]
+                return sum(t.user + t.system + t.children_user + t.children_system for t in times)
+            assert self._process.poll() is None
 
 
 @contextmanager

@@ -46,11 +46,17 @@ def server():
         yield server
 
 
-@pytest.fixture
-def url(server, monkeypatch):
+@pytest.fixture(autouse=True)
+def small_and_quick(monkeypatch):
     monkeypatch.setattr(sync, "BATCH_SAMPLES", 300)
     monkeypatch.setattr(syncing, "_RETRY_WAITS_S", (0.01,))
-    return server.new_database()
+
+
+@pytest.fixture
+def url(server):
+    Store(server.url(), create=True).close()
+    query(server.url(), "TRUNCATE sessions RESTART IDENTITY CASCADE")
+    return server.url()
 
 
 @pytest.fixture
@@ -77,6 +83,7 @@ def save(store, name="rig", **columns):
             CAPACITY,
             Aftermath(1001, 30, None),
             Document("latest-estimates", [estimate("ekf", 1000)._asdict()]),
+            setup=Setup(estimators={"ekf": {}, "errls": {}}),
             name=name,
             channel="1",
             started_unix_s=STARTED_UNIX_S,
@@ -173,7 +180,8 @@ def test_an_import_is_left_out_until_it_has_finished(cli, local, url):
     assert contents(url) == contents(None) != {}
 
 
-def test_two_rigs_sync_at_once_and_each_of_them_twice(local, url, tmp_path):
+def test_two_rigs_sync_at_once_and_each_of_them_twice(local, server, tmp_path):
+    url = server.new_database()  # They also race to make the tables.
     with Store(tmp_path / "other.db", create=True) as other:
         for store in (local, other, local, other):
             save(store)
@@ -269,7 +277,8 @@ def test_a_session_that_the_server_refuses_does_not_hold_up_the_others(cli, loca
     assert query(url, "SELECT name FROM sessions") == [("plain",)]
 
 
-def test_another_programs_database_is_left_alone(cli, local, url):
+def test_another_programs_database_is_left_alone(cli, local, server):
+    url = server.new_database()
     query(url, "CREATE TABLE invoices (id integer)")
     result = cli("sync", url)
     assert (result.status, "not a cellrig database" in result.err) == (2, True)
@@ -286,7 +295,6 @@ def test_a_wrong_password_is_bad_input_and_is_not_printed(cli, local, server, co
     assert "wr0ng" not in result.err + result.out
 
 
-@pytest.mark.parametrize("command", [("sync",), ("sessions", "--db")])
 @pytest.mark.parametrize(
     "mistyped",
     [
@@ -299,10 +307,10 @@ def test_a_wrong_password_is_bad_input_and_is_not_printed(cli, local, server, co
         "host=127.0.0.1 password=s3cret",
     ],
 )
-def test_a_mistyped_url_is_refused_without_its_password(cli, local, command, mistyped):
-    result = cli(*command, mistyped)
-    assert result.status == 2
-    assert "s3cret" not in result.err + result.out
+def test_a_mistyped_url_is_refused_without_its_password(cli, local, mistyped):
+    for result in (cli("sync", mistyped), cli("sessions", "--db", mistyped)):
+        assert result.status == 2
+        assert "s3cret" not in result.err + result.out
 
 
 @pytest.fixture(scope="module")
@@ -323,6 +331,24 @@ def lab(server, tmp_path_factory):
 def test_a_viewer_is_shown_what_the_rig_shows(cli, lab, command):
     copy, original = (cli(*command, "--db", db) for db in lab)
     assert (copy.status, copy.out) == (0, original.out)
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        (("export", 1), "out.bdf.csv"),
+        (("replay", 1, "--estimator", "errls"), "out.csv"),
+        (("report", 1), "out.html"),
+    ],
+)
+def test_a_viewer_writes_the_files_that_the_rig_writes(cli, lab, tmp_path, command, name):
+    written = []
+    for db in lab:
+        assert cli(*command, "-o", tmp_path / name, "--db", db).status == 0
+        # A report's footer has the time at which it was made.
+        written.append((tmp_path / name).read_bytes().partition(b"<footer>")[0])
+    assert written[0] == written[1]
+    assert PASSWORD.encode() not in written[0]
 
 
 def test_a_viewer_cannot_write(cli, local, lab):
