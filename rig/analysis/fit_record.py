@@ -80,6 +80,8 @@ def gather(chunks: Iterable[Chunk], capacity_ah: float, warnings: list[str]) -> 
             for field in fields(Samples)
         )
     )
+    if not samples.covered_s.any():
+        raise InputError("time does not advance in this record. Check its time column.")
     if len(samples.time_s) > MAX_SAMPLES:
         samples = samples[:MAX_SAMPLES]
         span = duration(samples.time_s[-1] - samples.time_s[0])

@@ -55,7 +55,11 @@ def read_cycles(sources: Sequence[str], db: str | None, warnings: list[str]) -> 
         signed = any(cycle.capacity_ah < 0 for cycle in cycles)
         raise InputError(
             f"there is no capacity in {', '.join(sources)}: "
-            + ("give it without a minus sign." if signed else "that takes a full discharge.")
+            + (
+                "give it without a minus sign."
+                if signed
+                else "it needs a full discharge, or a value."
+            )
         )
     return cycles
 

@@ -97,6 +97,12 @@ def test_what_cannot_be_fitted_is_refused(steps, sign, soc0, cause):
         fit_model(chunks(time_s, sign * current_a, voltage_v), cell(), soc0)
 
 
+def test_a_record_whose_time_stands_still_is_refused():
+    time_s, current_a, voltage_v = record(drive(2), 0.9)
+    with pytest.raises(InputError, match="time does not advance"):
+        fit_model(chunks(0 * time_s, current_a, voltage_v), cell())
+
+
 def test_a_wrong_start_draws_a_warning():
     assert "--soc0" in fit_model(chunks(*record(drive(4), 0.9)), cell(), 0.5).warnings[0]
 
