@@ -22,7 +22,7 @@ from rig.simulation import builtin_bench, simulate
 
 SOC0 = 0.9
 DURATION_S = 9000
-START_ERROR = -0.2
+ASSUMED_SOCS = (0.9, 0.7)
 
 
 def with_its_ocv(cell: Cell) -> Cell:
@@ -61,8 +61,10 @@ def record(cell: Cell) -> tuple[list[estimators.Sample], np.ndarray]:
     return samples, np.array(socs)
 
 
-def row(name: str, cell: Cell, samples: list[estimators.Sample], socs: np.ndarray) -> list[str]:
-    scorer = Scorer(estimators.create(name, cell_info(cell, SOC0 + START_ERROR)))
+def row(
+    name: str, cell: Cell, soc0: float, samples: list[estimators.Sample], socs: np.ndarray
+) -> list[str]:
+    scorer = Scorer(estimators.create(name, cell_info(cell, soc0)))
     estimates = scorer.feed(samples)
     score = scorer.score()
     errors = np.array([each.soc for each in estimates], dtype=float) - socs
@@ -83,11 +85,12 @@ def main() -> None:
         return
     cell = with_its_ocv(load_cell("demo-nmc"))
     samples, socs = record(cell)
-    print(f"SOC {socs[0]:.2f} to {socs[-1]:.2f}; estimators start at {SOC0 + START_ERROR:.2f}")
-    print_table(
-        ["Estimator", ">One-step mV", ">60 s mV", ">SOC points", ">R0 mΩ", ">Valid %"],
-        [row(name, cell, samples, socs) for name in estimators.NAMES],
-    )
+    for soc0 in ASSUMED_SOCS:
+        print(f"\nTrue SOC {socs[0]:.2f} to {socs[-1]:.2f}; the estimators start at {soc0:.2f}")
+        print_table(
+            ["Estimator", ">One-step mV", ">60 s mV", ">SOC points", ">R0 mΩ", ">Valid %"],
+            [row(name, cell, soc0, samples, socs) for name in estimators.NAMES],
+        )
 
 
 if __name__ == "__main__":

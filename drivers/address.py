@@ -57,7 +57,7 @@ def parse_address(resource: str) -> Address:
     if _SERIAL.fullmatch(resource):
         return Address(Medium.SERIAL, resource)
     if (found := _VISA.fullmatch(resource)) and not resource.upper().endswith("SOCKET"):
-        return Address(Medium.BUS, f"{found[1]}{found[2] or 0}::{found[3]}::INSTR")
+        return Address(Medium.BUS, f"{found[1].upper()}{found[2] or 0}::{found[3]}::INSTR")
     raise AddressError(
         f"{resource!r} is not an instrument's address. Write TCPIP0::HOST::PORT::SOCKET, a serial "
         "port such as COM3 or /dev/ttyUSB0, or a VISA name such as GPIB0::24::INSTR"

@@ -180,7 +180,8 @@ class VisaTransport:
                 if error.error_code != StatusCode.error_timeout:
                     raise
                 return b""
-        return bytes(data)
+        # On a bus the end of a message is signalled, and a terminator is optional.
+        return bytes(data).removesuffix(b"\n") + b"\n" if self._on_bus else bytes(data)
 
     def close(self) -> None:
         with _as_os_error():

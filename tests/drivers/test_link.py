@@ -1,9 +1,11 @@
 import socket
 import threading
-from contextlib import suppress
+import time
+from contextlib import nullcontext, suppress
 from random import Random
 
 import pytest
+import pyvisa
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -210,3 +212,55 @@ def test_a_reply_that_trickles_for_ever_meets_one_deadline(keys):
         finally:
             done.set()
             thread.join()
+
+
+class BusResource:
+    """pyvisa's side of a GPIB instrument, for which a read with no query is an error."""
+
+    session = None
+
+    def __init__(self, emulator):
+        self.visalib, self.emulator = self, emulator
+        self.unread = None
+        self.clears = 0
+        self.is_late = False
+
+    def open_resource(self, name, open_timeout):
+        assert name == "GPIB0::18::INSTR"
+        return self
+
+    def clear(self):
+        self.unread, self.clears = None, self.clears + 1
+
+    def write_raw(self, message):
+        assert self.unread is None
+        self.unread = self.emulator.respond(message).strip() or None
+
+    def read(self, session, count):
+        assert self.unread is not None
+        if self.is_late:
+            time.sleep(self.timeout / 1000)
+            raise pyvisa.VisaIOError(pyvisa.constants.StatusCode.error_timeout)
+        reply, self.unread = self.unread, None
+        return reply, 0
+
+    def ignore_warning(self, code):
+        return nullcontext()
+
+    def close(self):
+        pass
+
+
+def test_a_bus_is_read_only_after_a_query_and_cleared_after_a_timeout(monkeypatch):
+    with Harness(with_cycler(CYCLERS["keithley-2460"])) as rig:
+        bus = BusResource(emulator(rig))
+        monkeypatch.setattr(pyvisa, "ResourceManager", lambda library: bus)
+        cycler = cycler_at("gpib::18")
+        cycler.arm(ENVELOPE)
+        cycler.on()
+        bus.is_late = True
+        with pytest.raises(LinkError, match="no reply"):
+            cycler.measure()
+        bus.is_late = False
+        assert cycler.measure().voltage_v == pytest.approx(3.6, abs=0.001)
+        assert bus.clears == 2

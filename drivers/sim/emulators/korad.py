@@ -48,13 +48,16 @@ class Ka3005p(Emulator):
             case b"ISET1?":
                 return b"%.3fK" % self._limit_a  # With its stray sixth byte.
             case b"VOUT1?":
-                return b"%05.2f" % abs(self.sensor.read("V", terminals.voltage_v * on, 0.003, 0.01))
+                return b"%05.2f" % self._shown("V", terminals.voltage_v * on, 0.01)
             case b"IOUT1?":
-                return b"%.3f" % abs(self.sensor.read("I", terminals.current_a * on, 5e-4, 0.001))
+                return b"%.3f" % self._shown("I", terminals.current_a * on, 0.001)
             case b"STATUS?":
                 return bytes([0x10 | 0x40 * on | (not self._at_limit())])
         self.hazards.add("it dropped a command that it does not know")
         return b""
+
+    def _shown(self, quantity: str, value: float, step: float) -> float:
+        return max(0.0, self.sensor.read(quantity, value, step / 3, step))
 
     def _at_limit(self) -> bool:
         return self._switches[b"OUT"] and self.site.terminals.current_a >= self._limit_a > 0
