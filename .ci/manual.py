@@ -8,17 +8,29 @@ follows the links.
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
 import tomllib
 import venv
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 SCRIPTS = "Scripts" if os.name == "nt" else "bin"
+BLOCK = r"^(?:<!-- add to (\S+) -->\n)?```(\w+)\n(.*?)^```"
+DATA = os.environ.get("CELLRIG_DATA")
+RECORDS = {
+    "cell-analysis.md": {
+        "dst.csv": "calce-inr18650-20r/11_05_2015_SP20-2_DST_80SOC.csv",
+        "ocv.csv": "calce-inr18650-20r/ocv_c20_25c.clean.csv",
+        "fuds.csv": "calce-inr18650-20r/fuds_25c_80soc.clean.csv",
+        "capacities.csv": "nasa/B0005_capacity.csv",
+    },
+}
 PARSE_PLAN = (
     "import sys; from profiles import Table, parse_plan; "
     "parse_plan(sys.stdin.read(), 'block', lambda _: Table('current_a', (0, 1, 2), (-1, 1, 0)))"
@@ -34,8 +46,19 @@ def install(folder: Path) -> Path:
     return folder / "environment" / SCRIPTS
 
 
-def blocks(text: str, language: str) -> list[str]:
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+def actions(text: str, folder: Path) -> Iterator[tuple[list[str], str]]:
+    """Each command with its input. A block after `<!-- add to NAME -->` is added to that file."""
+    for name, language, block in re.findall(BLOCK, text, re.MULTILINE | re.DOTALL):
+        if name:
+            with (folder / name).open("a", encoding="utf-8") as file:
+                file.write(block)
+        if language == "toml":
+            tomllib.loads(block)
+        elif language == "plan":
+            yield ["python", "-c", PARSE_PLAN], block
+        elif language == "console":
+            for line in re.findall(r"^\$ (.*)", block.replace("\\\n", ""), re.MULTILINE):
+                yield shlex.split(line, comments=True), ""
 
 
 def broken_links(page: Path, text: str) -> list[str]:
@@ -53,15 +76,17 @@ def follow(scripts: Path, page: Path) -> list[str]:
     """What goes wrong on one page."""
     text = page.read_text(encoding="utf-8")
     failures = broken_links(page, text)
-    for block in blocks(text, "toml"):
-        tomllib.loads(block)
-    jobs = [(["python", "-c", PARSE_PLAN], block) for block in blocks(text, "plan")]
-    for block in blocks(text, "console"):
-        lines = re.findall(r"^\$ (.*)", block.replace("\\\n", ""), re.MULTILINE)
-        jobs += [(shlex.split(line, comments=True), "") for line in lines]
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"CELLRIG_DB": str(Path(folder) / "manual.db")}
-        for (program, *arguments), given in jobs:
+    count = 0
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for record, source in RECORDS.get(page.name, {}).items():
+            if not DATA:
+                print(f"{page.name}: skipped, as CELLRIG_DATA does not name the measured records")
+                return failures
+            shutil.copyfile(Path(DATA) / source, folder / record)
+        environment = os.environ | {"CELLRIG_DB": str(folder / "manual.db")}
+        for (program, *arguments), given in actions(text, folder):
+            count += 1
             result = subprocess.run(
                 [str(scripts / program), *arguments],
                 input=given,
@@ -74,7 +99,7 @@ def follow(scripts: Path, page: Path) -> list[str]:
             if result.returncode:
                 what = given or shlex.join([program, *arguments])
                 failures.append(f"{what}\nexits {result.returncode}: {result.stderr[-1000:]}")
-    print(f"{page.name}: {len(jobs)} commands and plans, {len(failures)} failures", flush=True)
+    print(f"{page.name}: {count} commands and plans, {len(failures)} failures", flush=True)
     return [f"{page.name}: {failure}" for failure in failures]
 
 

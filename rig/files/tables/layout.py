@@ -20,9 +20,16 @@ _COMMENT_MARKS = ("", "#", "~", "`")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#+\d")
 _COMMON_UNITS = {
     unit
-    for quantity in (quantities.TIME, quantities.CURRENT, quantities.VOLTAGE, quantities.POWER)
-    for unit in quantity.units
-} | {*quantities.SPEED.units, *quantities.CAPACITY.units}
+    for quantity in (
+        quantities.TIME,
+        quantities.CURRENT,
+        quantities.VOLTAGE,
+        quantities.POWER,
+        quantities.SPEED,
+        quantities.CAPACITY,
+    )
+    for unit in map(unit_key, quantity.units)
+} - {"na"}  # On its own that is a missing value, and not nanoamperes.
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,14 @@ def test_a_doubtful_table_is_not_played(write, content, message):
         load_table(write(content))
 
 
+@pytest.mark.parametrize("units", ["", "-,Ah\n", "1,Ah\n"])
+@pytest.mark.parametrize("missing", ["n/a", "NA", ""])
+def test_a_missing_first_capacity_is_not_taken_for_a_row_of_units(write, units, missing):
+    path = write(f"cycle,capacity\n{units}1,{missing}\n2,1.9\n")
+    columns = read_columns(path, ["cycle", "capacity_ah"], may_be_blank=["capacity_ah"])
+    assert columns["cycle"].tolist() == [1, 2]
+
+
 def test_a_capacity_table_in_a_cyclers_words(write):
     path = write("Cycle Index;Chg. Cap.(mAh);DChg. Cap.(mAh)\n1;2010;1990,5\n2;2000;\n")
     columns = read_columns(path, ["cycle", "capacity_ah"], may_be_blank=["capacity_ah"])
