@@ -30,7 +30,9 @@ def watch(session: _Session = None, db: Db = None) -> None:
         tui.watch(store, store.session(session).id if session else only)
         for one in store.sessions():
             if one.state.is_live:
-                place = f"`cellrig stop {one.id}` ends it" if store.is_local(one) else one.host
+                place = (
+                    f"`cellrig stop {one.id}` ends it" if store.is_local(one) else f"on {one.host}"
+                )
                 say(
                     f"Session {one.id} is still {one.state}: {one.name} on cell {one.cell}, "
                     f"channel {one.channel} ({place})."

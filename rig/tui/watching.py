@@ -10,7 +10,7 @@ from rig.errors import InputError
 from rig.store import Command, Store
 from rig.tui.drawing.status import identity
 from rig.tui.reading.monitor import Monitor
-from rig.tui.screens.dialogs import Choice
+from rig.tui.screens.dialogs import Choice, Form
 from rig.tui.screens.overview import Overview
 from rig.tui.screens.session import SessionScreen
 from rig.tui.screens.siren import Siren
@@ -59,7 +59,9 @@ class Watch(Viewer):
         if isinstance(self.screen, Siren) and self.screen.session_id not in doubted:
             self.screen.dismiss(False)
         for key, alarm in doubted.items():
-            if (key, alarm.number) not in self._sounded and not isinstance(self.screen, Siren):
+            # The letters of a note that is being typed must not answer it.
+            is_busy = isinstance(self.screen, Siren | Form)
+            if (key, alarm.number) not in self._sounded and not is_busy:
                 self._sounded.add((key, alarm.number))
                 self._sound(Siren(snapshots[key], alarm.message), alarm.number)
 

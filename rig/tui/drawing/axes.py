@@ -35,7 +35,7 @@ def linear_axis(low: float, high: float, rows: int, least_span: float) -> Axis:
     if (lacking := least_span - (high - low)) > 0:
         low, high = low - lacking / 2, high + lacking / 2
     power = math.floor(math.log10(high - low))
-    steps = [factor * 10.0**n for n in range(power - 2, power + 2) for factor in (1, 2, 5)]
+    steps = [factor * 10.0**n for n in range(power - 2, power + 2) for factor in (1, 2, 4, 5)]
     bottom, top, step, values = _on_rows(low, high, rows, steps)
     decimals = max(0, -math.floor(math.log10(step) + 1e-9))
     return Axis(bottom, top, {value: _label(value, decimals) for value in values})

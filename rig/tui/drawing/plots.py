@@ -23,6 +23,7 @@ from rig.tui.reading.timeline import Picture
 
 GAP = 3
 _SIGNS = {"charge": "+", "discharge": "−", "hold": "=", "profile": "~"}
+_NOT_NOW = styled("◄ the past; end returns", palette.WARNING)
 # Title, scale from SI, and the least span of the axis.
 _ESTIMATES = {
     "r0_ohm": ("R0 / mΩ", 1e3, 0.1),
@@ -35,12 +36,13 @@ _ESTIMATES = {
 }
 
 
-def signal_charts(picture: Picture) -> list[Chart]:
+def signal_charts(picture: Picture, *, overlaid: bool = False) -> list[Chart]:
     """Voltage, current and, where there is one, temperature."""
+    behind = picture.overlay_signals if overlaid else {}
 
     def lines(name: str, style: Style) -> list[Line]:
         return [
-            Line(picture.overlay_signals.get(name, EMPTY), palette.OVERLAY),
+            Line(behind.get(name, EMPTY), palette.OVERLAY),
             Line(picture.signals.get(name, EMPTY), style),
         ]
 
@@ -76,9 +78,13 @@ def _extremes(chart: Chart) -> Text:
     return styled(text, chart.lines[-1].style)
 
 
-def estimate_chart(name: str, tracks: Mapping[str, Track], styles: Mapping[str, Style]) -> Chart:
+def estimate_chart(
+    name: str, tracks: Mapping[str, Track] | None, styles: Mapping[str, Style]
+) -> Chart:
     """One field of the estimators that `styles` names."""
     title, scale, least_span = _ESTIMATES[name]
+    if tracks is None:
+        return Chart(title, [], when_empty="reading…")
     shown = {key: track for key, track in tracks.items() if key in styles}
     lines = [Line(track.fields.get(name, EMPTY), styles[key]) for key, track in shown.items()]
     chart = Chart(
@@ -91,7 +97,7 @@ def estimate_chart(name: str, tracks: Mapping[str, Track], styles: Mapping[str, 
     )
     guesses = [track.guesses[name] for track in shown.values() if name in track.guesses]
     if any(np.isfinite(series.values).any() for series in guesses):
-        return replace(chart, guesses=guesses, remark=styled("⠂⠂⠂ not valid", palette.DIM))
+        return replace(chart, guesses=guesses, remark=styled("⠂⠂⠂ where not valid", palette.DIM))
     if name != "residual_rms_v":
         return chart
     switches = [
@@ -123,6 +129,8 @@ def draw_stack(
         foot.append(_ribbon(picture, width - MARGIN))
     marks = [Mark(e.time_s, palette.BAD) for e in events if e.severity == Severity.CRITICAL]
     weights = [1.4 if chart.title.startswith("Voltage") else 1.0 for chart in charts]
+    if picture.is_past:
+        charts = [replace(charts[0], remark=_NOT_NOW), *charts[1:]]
     lines = []
     for chart, rows in zip(charts, shares(max(height - len(foot), 0), weights), strict=True):
         lines += draw_chart(replace(chart, marks=[*chart.marks, *marks]), across, width, rows)

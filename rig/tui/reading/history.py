@@ -85,13 +85,17 @@ class History:
             .limit(_CHUNK_ROWS)
         )
         while True:
-            with self._store.database.read() as connection:
-                rows = connection.execute(query.where(table.c.seq > last_seq)).all()
+            with (
+                self._store.database.read() as connection,
+                connection.execute(query.where(table.c.seq > last_seq)) as result,
+            ):
+                # The driver's plain tuples are faster than SQLAlchemy's rows.
+                rows = result.cursor.fetchall()
             if rows:
                 *numbers, modes = zip(*rows, strict=True)
                 columns = dict(zip(_NUMBERS, np.array(numbers, dtype=np.float64), strict=True))
                 track.extend(columns, modes, start_s, BUCKETS)
-                last_seq = rows[-1].seq
+                last_seq = int(columns["seq"][-1])
             if len(rows) < _CHUNK_ROWS:
                 return track, last_seq
 

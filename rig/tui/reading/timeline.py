@@ -17,10 +17,13 @@ class Picture:
     start_s: float = 0.0
     end_s: float = 1.0
     signals: dict[str, Series] = field(default_factory=dict)
-    tracks: dict[str, Track] = field(default_factory=dict)
+    tracks: dict[str, Track] | None = None
+    """None until they have been read."""
     steps: list[Step] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     last_sample_s: float = 0.0
+    is_past: bool = False
+    """Whether it has been left behind by a test that goes on."""
     overlay: Session | None = None
     overlay_signals: dict[str, Series] = field(default_factory=dict)
 
@@ -56,17 +59,20 @@ class Timeline:
         self.extent = (first_s, last_s)
         start_s, end_s = span.within(self.extent)
         gaps_s = [event.time_s for event in snapshot.events if event.code == "gap"]
-        tracks = replayed.tracks if replayed else {}
-        if with_estimates and not replayed:
-            tracks = history.tracks(snapshot.setup.estimators, start_s, end_s)
+        tracks = None
+        if with_estimates:
+            names = snapshot.setup.estimators
+            whole = replayed.tracks if replayed else history.tracks(names, start_s, end_s)
+            tracks = {k: replace(t, fields=with_gaps(t.fields, gaps_s)) for k, t in whole.items()}
         picture = Picture(
             start_s,
             end_s,
             with_gaps(history.signals(session, start_s, end_s), gaps_s),
-            {k: replace(t, fields=with_gaps(t.fields, gaps_s)) for k, t in tracks.items()},
+            tracks,
             history.steps(snapshot.sample.step if snapshot.sample else 0),
             snapshot.events,
             session.duration_s,
+            session.state.is_live and not span.follows,
             overlay,
         )
         if overlay:

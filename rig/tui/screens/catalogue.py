@@ -26,8 +26,8 @@ from rig.tui.widgets import Lines, Listing
 _COLUMNS = (
     Column(">#", 1),
     Column("Started", 16),
-    Column("Name", 20, stretch=1),
-    Column("Cell", 18, stretch=1),
+    Column("Name", 26, stretch=2),
+    Column("Cell", 16, stretch=1),
     Column("Host", 10, expendable=5),
     Column("Bench", 9, expendable=4),
     Column("Ch", 2, expendable=1),

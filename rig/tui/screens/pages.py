@@ -175,7 +175,7 @@ def _draw_signals(picture: Picture, width: int, height: int) -> list[Text]:
         )
         simulated = styled(" SIMULATED ", palette.SIMULATED_BADGE) if overlay.simulated else Text()
         right = simulated if width < _TWO_STACKS else Text("   ").join([simulated, right])
-    stack = draw_stack(signal_charts(picture), picture, width, height - 1)
+    stack = draw_stack(signal_charts(picture, overlaid=True), picture, width, height - 1)
     return [*stack, spread(left, right, width)]
 
 

@@ -35,6 +35,10 @@ async def test_a_channel_shows_its_plan_readings_estimates_and_life(store, size)
         await user.sees("Capacity 1.900 Ah Health 95.0 % Cycles left 120 (80 to 200)")
         run.step(0.5, 10)
         await user.sees("0:00:50", "-1.000 to 0.500")
+        await user.press("plus", "left")
+        await user.sees("the past")
+        await user.press("end")
+        await user.stops_seeing("the past")
 
 
 @piloted
@@ -161,13 +165,17 @@ async def test_an_unconfirmed_off_on_another_channel_takes_the_screen(store):
     run, bad = Run(store, "1"), Run(store, "2")
     async with using(Watch(store, [run.id])) as user:
         await user.sees("RUNNING")
+        await user.press("n")
         bad.event(Severity.CRITICAL, "off-unconfirmed", "channel 2 does not answer")
+        await user.sees("THE OUTPUT MAY STILL BE ON, session 2", "Keep it")
+        await user.press("s", "a", "escape")
         await user.sees("██████", "channel 2 does not answer")
         await user.press("a")
         await user.until(lambda: store.events(bad.id)[0].acknowledged)
         await user.sees("THE OUTPUT MAY STILL BE ON, session 2", "#1 pulse.plan")
         bad.event(Severity.WARNING, "off-confirmed", "it is off")
         await user.stops_seeing("MAY STILL BE ON")
+    assert run.commands == []
 
 
 @piloted
