@@ -68,14 +68,14 @@ def gather(
 ) -> Material:
     """Read a session, and replay it where it has no estimates of its own."""
     with Store(db) as store:
-        account = Account.read(store, session_id, part(progress, 0, 2))
+        account = Account.read(store, session_id, part(progress, 0, 3))
         account = replace(account, capacities=_capacities(db, account, choices.eol_ah))
         session, setup = account.session, account.setup
         cell = choices.cell or (Cell.model_validate(setup.cell) if setup.cell else None)
         soc0 = setup.soc0 if choices.soc0 is None else choices.soc0
         if not session.samples:
             return Material(account, cell, soc0, None, {}, [])
-        readings = outline(store, session, buckets)
+        readings = outline(store, session, buckets, part(progress, 1, 3))
         names = choices.estimators
         if names is None and session.state is not State.IMPORTED:
             stored = {name: estimate_columns(store, session_id, name) for name in setup.estimators}
@@ -91,7 +91,7 @@ def gather(
         soc0,
         settings=None if choices.cell else setup.estimators,
         receive=history.add,
-        progress=part(progress, 1, 2),
+        progress=part(progress, 2, 3),
     )
     return Material(account, cell, soc0, readings, history.columns(), outcomes)
 

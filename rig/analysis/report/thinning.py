@@ -1,6 +1,7 @@
 """Cutting a record down to what a page can carry, without losing a spike or bridging a gap."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from rig.store import Flag, Session, Store
 from rig.store.schema import TRACED
 from rig.store.traces import Array, Series, sample_chunks, thin
 
-_COLUMNS = ("time_s", *TRACED, "flags", "charge_ah", "discharge_ah")
+_COLUMNS = ("seq", "time_s", *TRACED, "flags", "charge_ah", "discharge_ah")
 
 
 class Outline(NamedTuple):
@@ -21,7 +22,9 @@ class Outline(NamedTuple):
     thinned: bool
 
 
-def outline(store: Store, session: Session, buckets: int) -> Outline:
+def outline(
+    store: Store, session: Session, buckets: int, progress: Callable[[float], None]
+) -> Outline:
     """Stream a session that has samples, keeping about two points for each of `buckets`."""
     parts: dict[str, list[Series]] = {name: [] for name in (*TRACED, "net_ah")}
     for chunk in sample_chunks(store, session.id, _COLUMNS, session.samples):
@@ -31,6 +34,7 @@ def outline(store: Store, session: Session, buckets: int) -> Outline:
         for name in TRACED:
             parts[name].append(thin_with_holes(time_s, chunk[name], share, after_gap))
         parts["net_ah"].append(thin(time_s, chunk["charge_ah"] - chunk["discharge_ah"], share))
+        progress(chunk["seq"][-1] / session.samples)
     whole = {name: Series(*map(np.concatenate, zip(*s, strict=True))) for name, s in parts.items()}
     readings = {name: whole[name] for name in TRACED if np.isfinite(whole[name].values).any()}
     return Outline(readings, whole["net_ah"], session.samples > 2 * buckets)
