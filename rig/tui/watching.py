@@ -58,12 +58,15 @@ class Watch(Viewer):
         doubted = {key: s.doubt for key, s in snapshots.items() if s.doubt and s.doubt in s.alarms}
         if isinstance(self.screen, Siren) and self.screen.session_id not in doubted:
             self.screen.dismiss(False)
-        for key, alarm in doubted.items():
-            # The letters of a note that is being typed must not answer it.
-            is_busy = isinstance(self.screen, Siren | Form)
-            if (key, alarm.number) not in self._sounded and not is_busy:
-                self._sounded.add((key, alarm.number))
-                self._sound(Siren(snapshots[key], alarm.message), alarm.number)
+        # The letters of a note must not answer the siren.
+        is_typing = isinstance(self.screen, Form) and self.screen.is_being_typed_in
+        unheard = [
+            key for key, alarm in doubted.items() if (key, alarm.number) not in self._sounded
+        ]
+        if unheard and not is_typing and not isinstance(self.screen, Siren):
+            alarm = doubted[unheard[0]]
+            self._sounded.add((unheard[0], alarm.number))
+            self._sound(Siren(snapshots[unheard[0]], alarm.message), alarm.number)
 
     def _sound(self, siren: Siren, number: int) -> None:
         def answered(acknowledge: bool | None) -> None:

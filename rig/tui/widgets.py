@@ -135,6 +135,10 @@ class Listing(ScrollView, Generic[_Item], can_focus=True):
         self.refresh()
         self.post_message(self.Moved())
 
+    def on_resize(self) -> None:
+        """Keep the cursor in view, as when a banner takes some of the height."""
+        self.move_to(self.cursor)
+
     def render_line(self, y: int) -> Strip:
         """One line, for Textual. The header does not scroll."""
         width, index = self.scrollable_content_region.width, self.scroll_offset.y + y - 1

@@ -1,7 +1,7 @@
 """One plot in braille dots.
 
-textual-plot draws dot by dot in Python, and took a quarter of a second for one screen of our
-plots. A viewer shares its cores with the controller, so this one works on whole arrays.
+textual-plot draws dot by dot in Python, which costs a quarter of a second for a screen of seven
+plots. A viewer shares its cores with the controller, so this works on whole arrays.
 """
 
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ from rig.tui.drawing.layout import spread, styled
 
 MARGIN = LABEL_WIDTH + 1
 
+_TURN_WIDTH = 2
 _BLANK = 0x2800
 # The bit of each of a braille character's four rows and two columns.
 _DOTS = np.array([[0x01, 0x08], [0x02, 0x10], [0x04, 0x20], [0x40, 0x80]])
@@ -49,6 +50,8 @@ class Chart:
     """From the unit of the lines to that of the title."""
     least_span: float = 1e-6
     logarithmic: bool = False
+    takes_turns: bool = False
+    """Whether lines that coincide are drawn in turns, so that none hides another."""
     remark: Text | None = None
     marks: Sequence[Mark] = ()
     guesses: Sequence[Series] = ()
@@ -120,17 +123,22 @@ def _body(
     columns: int,
     rows: int,
 ) -> list[Text]:
-    codes = np.zeros((rows, columns), dtype=np.int64)
-    owners = np.zeros((rows, columns), dtype=np.int64)
+    codes, owners, heights = np.zeros((3, rows, columns), dtype=np.int64)
+    turns = np.arange(columns) // _TURN_WIDTH * chart.takes_turns
     for owner, series in enumerate([*guesses, *visible]):
         x = (series.time_s - across.low) / (across.high - across.low) * (2 * columns - 1)
         y = (up.high - series.values) / (up.high - up.low) * (4 * rows - 1)
         top, bottom = _extremes(x, y, 2 * columns)
+        height = np.zeros_like(turns)
         if owner < len(guesses):
             top = bottom = np.where(np.arange(len(top)) % 4, np.nan, (top + bottom) / 2)
+        else:
+            height += 1 + (owner - len(guesses) + turns) % len(visible)
         dots = _braille(top, bottom, rows)
         # A character has one colour, so dots beneath would pass for those of the line on top.
-        codes, owners = np.where(dots, dots, codes), np.where(dots, owner, owners)
+        on_top = (dots > 0) & (height >= heights)
+        codes, owners = np.where(on_top, dots, codes), np.where(on_top, owner, owners)
+        heights = np.where(on_top, height, heights)
     characters = np.where(codes, _BLANK + codes, ord(" "))
     styles = [palette.DIM] * len(guesses) + [line.style for line in chart.lines]
     marked = {

@@ -93,6 +93,7 @@ def estimate_chart(
         scale,
         least_span,
         logarithmic=name in DIAGNOSTICS or (name != "soc" and _spans_decades(lines)),
+        takes_turns=True,
         when_empty="no estimate" if name in DIAGNOSTICS else "no valid estimate",
     )
     guesses = [track.guesses[name] for track in shown.values() if name in track.guesses]

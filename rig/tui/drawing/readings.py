@@ -115,7 +115,7 @@ def _remarked(reading: Reading) -> Text:
 def _figure(reading: Reading, is_fresh: bool) -> list[Text]:
     title = reading.title if is_fresh else f"{reading.title}, last sample"
     segments = Digits(reading.value.replace(NONE, "-")).render(Style(bold=True))
-    rows = ["".join(s.text for s in row) for row in Segment.split_lines(segments)]  # type: ignore[arg-type]
+    rows = "".join(part.text for part in segments if isinstance(part, Segment)).splitlines()
     rows[-1] += f" {reading.unit}"
     return [
         styled(title, palette.MUTED + Style(bold=True)),

@@ -160,7 +160,8 @@ def ending(snapshot: Snapshot) -> list[Banner]:
 
 def local_only(hosts: Iterable[str]) -> Banner:
     """Says why the keys will not steer these runs."""
-    text = f"Commands are local only: give them on {', '.join(sorted(set(hosts)))}."
+    names = ", ".join(sorted(set(hosts)))
+    text = f"Commands are local only: give them on {names}, with its own database."
     return Banner(text, palette.PLAIN + palette.SELECTED)
 
 

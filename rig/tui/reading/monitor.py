@@ -31,7 +31,7 @@ _RECENT_S = 7 * 24 * 3600.0
 
 @dataclass(frozen=True)
 class Snapshot:
-    """One session at one moment."""
+    """One session at one moment. Only the one in view has estimates, capacities and aftermath."""
 
     session: Session
     setup: Setup
@@ -76,6 +76,7 @@ class _Channel:
     def __init__(self, store: Store, session: Session) -> None:
         self._store = store
         self._setup = store.setup(session.id)
+        self._sample: Sample | None = None
         self._events: list[Event] = []
         self._capacities: list[Capacity] = []
         # Ages are counted on the monotonic clock, so that setting the PC's clock cannot hide one.
@@ -83,19 +84,21 @@ class _Channel:
         self._beat = (session.heartbeat_unix_s, beat_s)
         self._count = (session.samples, beat_s)
 
-    def read(self, session: Session, *, thorough: bool) -> Snapshot:
+    def read(self, session: Session, *, thorough: bool, in_view: bool) -> Snapshot:
         store = self._store
         self._read_events(session.id, thorough)
-        if thorough:
+        if session.samples != (self._sample.seq + 1 if self._sample else 0):
+            self._sample = store.last_sample(session.id)
+        if in_view and (thorough or not self._capacities):
             self._capacities = store.capacities(session.id)
-        aftermath = [] if session.state.is_live else store.aftermath(session.id)
+        aftermath = store.aftermath(session.id) if in_view and not session.state.is_live else []
         is_local = store.is_local(session)
         return Snapshot(
             session,
             self._setup,
             is_local,
-            store.last_sample(session.id),
-            store.latest_estimates(session.id),
+            self._sample,
+            store.latest_estimates(session.id) if in_view else {},
             self._events,
             [event for event in self._events if event.is_alarm and not event.acknowledged],
             _doubt(self._events),
@@ -164,7 +167,7 @@ class Monitor:
                 self.hurry()
                 raise
         elif in_view:
-            snapshot = self._snapshot(self._store.session(in_view), in_view not in self._channels)
+            snapshot = self._snapshot(self._store.session(in_view), thorough=False)
             self.snapshots = self.snapshots | {in_view: snapshot}
 
     def _sweep(self, session_ids: frozenset[int]) -> None:
@@ -173,14 +176,18 @@ class Monitor:
             sessions = _of_interest(self._store.sessions(), session_ids | unseen)
         else:
             sessions = [self._store.session(session_id) for session_id in session_ids]
-        self.snapshots = {session.id: self._snapshot(session, True) for session in sessions}
+        self.snapshots = {
+            session.id: self._snapshot(session, thorough=True) for session in sessions
+        }
         self._channels = {key: self._channels[key] for key in self.snapshots}
         self.has_read = True
 
-    def _snapshot(self, session: Session, thorough: bool) -> Snapshot:
+    def _snapshot(self, session: Session, *, thorough: bool) -> Snapshot:
         if session.id not in self._channels:
             self._channels[session.id] = _Channel(self._store, session)
-        return self._channels[session.id].read(session, thorough=thorough)
+        return self._channels[session.id].read(
+            session, thorough=thorough, in_view=session.id == self.in_view
+        )
 
 
 def _of_interest(sessions: list[Session], wanted: frozenset[int]) -> list[Session]:

@@ -1,6 +1,7 @@
 """Small questions. They show foreign text only as `Text`, never as markup."""
 
 import asyncio
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple, TypeVar
 
@@ -18,6 +19,7 @@ from rig.tui.drawing.layout import key_hints, styled
 from rig.tui.reading.poller import Progress
 
 _Answer = TypeVar("_Answer")
+_TYPING_PAUSE_S = 3.0
 
 
 def _keys(hints: Mapping[str, str]) -> Static:
@@ -91,6 +93,12 @@ class Form(Dialog[list[str]]):
         self._fields = fields
         self._verb = verb
         self._problem = problem
+        self._typed_s = time.monotonic()
+
+    @property
+    def is_being_typed_in(self) -> bool:
+        """Whether the next key is likely to be meant as a letter."""
+        return time.monotonic() - self._typed_s < _TYPING_PAUSE_S
 
     def compose_body(self) -> ComposeResult:
         """The fields."""
@@ -102,6 +110,10 @@ class Form(Dialog[list[str]]):
             yield Static(styled(f"✗ {self._problem}", palette.BAD), classes="words")
         more = {"tab": "Next field"} if len(self._fields) > 1 else {}
         yield _keys({"enter": self._verb, **more, "esc": "Cancel"})
+
+    def on_input_changed(self) -> None:
+        """Note that someone is typing."""
+        self._typed_s = time.monotonic()
 
     def on_input_submitted(self) -> None:
         """Take the answer."""

@@ -1,9 +1,11 @@
 """Every channel at a glance."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 from rich.text import Text
 from textual.app import ComposeResult
+from textual.containers import Vertical
 
 from rig.text import duration
 from rig.tui.desk import Desk
@@ -71,6 +73,7 @@ class Overview(Frame):
         nothing = "No test is running. One that starts will appear here."
         self._listing = Listing(_COLUMNS, _cells, nothing)
         self._plots = Lines(id="plots")
+        self._listed: dict[int, Snapshot] | None = None
         self._timelines: dict[int, Timeline] = {}
         self._plotter = self.poll(self._read_plots, 1.0)
 
@@ -82,27 +85,29 @@ class Overview(Frame):
 
     def compose_body(self) -> ComposeResult:
         """The table and the plots."""
-        yield self._listing
-        yield self._plots
+        yield Vertical(self._listing, self._plots)
 
     def show(self) -> None:
         """Fill the screen."""
-        snapshots = sorted(self.desk.snapshots.values(), key=_place)
+        if (latest := self.desk.snapshots) is not self._listed:
+            self._listed = latest
+            self._show_rows(sorted(latest.values(), key=_place))
+        self._show_plots(self._listing.items)
+
+    def _show_rows(self, snapshots: list[Snapshot]) -> None:
         states = Counter("stale" if s.stale else s.session.state for s in snapshots)
-        simulated = [s.session.simulated for s in snapshots]
-        badge = styled(" SIMULATED ", palette.SIMULATED_BADGE)
+        is_simulated = bool(snapshots) and all(s.session.simulated for s in snapshots)
         self.title_bar.show(
             draw_title,
             "Channels",
             [f"{count} {state}" for state, count in states.items()],
-            [badge] if simulated and all(simulated) else [],
+            [styled(" SIMULATED ", palette.SIMULATED_BADGE)] if is_simulated else [],
         )
         self._listing.styles.height = max(len(snapshots), 1) + 3
         self._listing.columns = sized(_COLUMNS, [_cells(snapshot) for snapshot in snapshots])
         self._listing.show(snapshots, lambda snapshot: snapshot.session.id)
-        self._show_plots(snapshots)
 
-    def _show_plots(self, snapshots: list[Snapshot]) -> None:
+    def _show_plots(self, snapshots: Sequence[Snapshot]) -> None:
         width, height = self._plots.size
         room = min(12, (width // _LEAST_PLOT[0]) * (height // _LEAST_PLOT[1]))
         first = self._listing.cursor // room * room if room else 0

@@ -1,6 +1,6 @@
 """A session under review: overlay another, replay it, export it.
 
-What replay and export need is imported on use: it would add half again to the time to open.
+What replay and export need is imported on use: it would slow the opening of every session.
 """
 
 from collections.abc import Sequence

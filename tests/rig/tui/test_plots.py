@@ -8,6 +8,7 @@ from rig.store.traces import Series
 from rig.tui.drawing import palette
 from rig.tui.drawing.axes import Axis, linear_axis
 from rig.tui.drawing.chart import MARGIN, Chart, Line, draw_chart
+from rig.tui.drawing.estimates import estimator_styles
 from rig.tui.drawing.plots import estimate_chart
 from rig.tui.reading.history import BUCKETS, History
 from rig.tui.reading.series import with_gaps
@@ -112,6 +113,14 @@ def test_an_invalid_estimate_is_never_part_of_a_line(store):
     blank = set(range(100)) - {column for _, column in dots}
     assert set(range(41, 59)) <= blank <= set(range(40, 60))
     assert np.isfinite(tracks["errls"].fields["covariance_norm"].values).all()
+
+
+def test_estimators_that_agree_do_not_hide_each_other(store):
+    run, styles = Run(store), estimator_styles(["errls", "mwls", "ekf"])
+    run.add(*(estimate(name, time_s) for name in styles for time_s in (0, 40)))
+    chart = estimate_chart("r0_ohm", History(store, run.id).tracks(styles, 0, 40), styles)
+    lines = draw_chart(chart, Axis(0, 40, {}), 40, 5)
+    assert {span.style for line in lines for span in line.spans} >= set(styles.values())
 
 
 @pytest.mark.parametrize("gap_s", [20, 70])

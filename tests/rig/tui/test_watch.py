@@ -7,6 +7,7 @@ from rig.errors import StorageError
 from rig.store import Aftermath, Capacity, Command, Severity, State
 from rig.tui import desk
 from rig.tui.reading import monitor, poller
+from rig.tui.screens import dialogs
 from rig.tui.watching import Watch, WatchRun
 from tests.rig.tui.driving import Run, estimate, piloted, using
 
@@ -81,6 +82,16 @@ async def test_each_key_sends_its_command_to_the_channel_in_view_only(store):
         await user.press("ctrl+x", "y")
         await user.until(lambda: other.commands == [Command.STOP])
         assert len(run.commands) == 4
+
+
+@piloted
+async def test_the_row_that_a_key_would_stop_is_always_in_view(store):
+    runs = [Run(store, str(number), cell=f"cell-{number}") for number in range(1, 25)]
+    runs[0].event(Severity.CRITICAL, "hot", "too hot")
+    async with using(Watch(store, [])) as user:
+        await user.sees("24 running", "ALARM, session 1")
+        await user.press("end")
+        await user.sees("› 24 24 cell-24")
 
 
 @piloted
@@ -161,16 +172,19 @@ async def test_a_silent_and_then_dead_controller_never_shows_as_running(store, m
 
 
 @piloted
-async def test_an_unconfirmed_off_on_another_channel_takes_the_screen(store):
+async def test_an_unconfirmed_off_on_another_channel_takes_the_screen(store, monkeypatch):
+    monkeypatch.setattr(dialogs, "_TYPING_PAUSE_S", 1e4)
     run, bad = Run(store, "1"), Run(store, "2")
     async with using(Watch(store, [run.id])) as user:
         await user.sees("RUNNING")
         await user.press("n")
         bad.event(Severity.CRITICAL, "off-unconfirmed", "channel 2 does not answer")
-        await user.sees("THE OUTPUT MAY STILL BE ON, session 2", "Keep it")
-        await user.press("s", "a", "escape")
+        await user.until(lambda: user.app.desk.snapshots[bad.id].doubt)
+        await user.press("s", "a")
+        await user.sees("Note sa")
+        monkeypatch.setattr(dialogs, "_TYPING_PAUSE_S", 0)
         await user.sees("██████", "channel 2 does not answer")
-        await user.press("a")
+        await user.press("a", "escape")
         await user.until(lambda: store.events(bad.id)[0].acknowledged)
         await user.sees("THE OUTPUT MAY STILL BE ON, session 2", "#1 pulse.plan")
         bad.event(Severity.WARNING, "off-confirmed", "it is off")
@@ -246,7 +260,7 @@ async def test_stop_works_while_the_first_read_hangs(store, monkeypatch):
 async def test_commands_to_another_pc_are_refused_aloud(store):
     run = Run(store, host="far-pc")
     async with using(Watch(store, [run.id])) as user:
-        await user.sees("Commands are local only: give them on far-pc.", "q Quit")
+        await user.sees("Commands are local only: give them on far-pc", "q Quit")
         await user.stops_seeing("s Stop")
         await user.press("s")
         await user.sees("give this one on far-pc")
