@@ -1,6 +1,7 @@
 """Alarms that follow from an estimator's output."""
 
 from collections.abc import Sequence
+from statistics import median
 from typing import NamedTuple
 
 from estimators.saving import Saveable
@@ -118,13 +119,13 @@ class _ResistanceWatch(Saveable):
         return True
 
     def _mark(self, r0_ohm: float) -> None:
-        """Take as the reference the median of the oldest three marks, which ignores a stray."""
+        """The reference is a median, of the oldest recent marks or of the test's first ones."""
         self._since_mark_s = 0.0
-        if self.active or (self.reference_ohm and not self._sudden):
+        if self.active or (len(self._marks_ohm) == _MARKS and not self._sudden):
             return
-        self._marks_ohm = [*self._marks_ohm[1 - _MARKS :], r0_ohm]
-        if len(self._marks_ohm) >= 3:
-            self.reference_ohm = sorted(self._marks_ohm[:3])[1]
+        self._marks_ohm = marks_ohm = [*self._marks_ohm[1 - _MARKS :], r0_ohm]
+        if len(marks_ohm) >= 3:
+            self.reference_ohm = median(marks_ohm[:3] if self._sudden else marks_ohm)
 
 
 class EstimateAlarms(Saveable):

@@ -43,6 +43,7 @@ class Estimator(Saveable, ABC):
         self._correct(step_s, held_a, voltage_v, error_v)
         if self._upsets != intake.upsets:
             self._upsets = intake.upsets
+            intake.await_step()
             self._forget(current_a + intake.lag * back_a, voltage_v)
         weight = step_s / (_RESIDUAL_MEMORY_S + 5.0 * step_s)
         self._mean_square_v2 += weight * (error_v * error_v - self._mean_square_v2)

@@ -35,7 +35,7 @@ class ChargeCounter(Saveable):
 
     def move_to(self, soc: float) -> None:
         """Correct the count."""
-        self.soc = min(max(soc, 0.0), 1.0)
+        self.soc = 0.0 if soc < 0.0 else 1.0 if soc > 1.0 else soc
         self.ocv_v = self.curve.voltage(self.soc, self.branch)
 
     def foresee(self, coulombs: float) -> float:

@@ -11,10 +11,12 @@ import math
 from typing import Annotated
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from estimators.base import Estimator
 from estimators.circuit import Circuit, Pair, bend_shape
+from estimators.divergence import DivergenceWatch
 from estimators.settings import Settings
 from estimators.soc import SocBelief
 from estimators.values import CellInfo, Estimate
@@ -22,28 +24,31 @@ from estimators.values import CellInfo, Estimate
 # The order of the states. After these, each pair has three: its voltage, ln R and ln τ.
 _OFFSET, _R0, _BEND, _PAIRS = range(4)
 _INITIAL_SD = (0.0, 1.0, 0.1)
-_PAIR_INITIAL_SD = (0.01, 0.5, 0.7)
+_PAIR_INITIAL_SD = (0.005, 0.6, 0.7)
 _TWO_TAUS_S = (10.0, 100.0)
 
 # Process noise: the variance that a state gains in a second at 1C, and the offset in any second.
-_OFFSET_DRIFT_V2, _OFFSET_CREEP_V2 = 3e-9, 4e-9
-_R0_DRIFT, _BEND_DRIFT = 5e-6, 1.5e-5
-_PAIR_DRIFTS = ((1.5e-4, 2e-5), (1e-5, 2e-6))
-_AGILITY_RANGE = (0.02, 4.0)
+_OFFSET_DRIFT_V2, _OFFSET_CREEP_V2 = 3e-9, 3e-9
+_R0_DRIFT, _BEND_DRIFT = 3e-6, 1.5e-5
+_PAIR_DRIFTS = ((2e-4, 4e-5), (1e-5, 2e-6))
+_LEAST_AGILITY, _MOST_AGILITY = 0.02, 4.0
 """All process noise is scaled by the agility, which rises while errors keep their sign."""
+_AGILITY_RATE, _TOLERATED_PERSISTENCE = 0.1, 0.04
 
+_FIRST_NOISE_RATE, _LEAST_NOISE_RATE = 0.06, 0.005
 _LEAST_NOISE_V2 = 0.0002**2
 _JUMP_SHARE = 0.04
 """How well the jump across R0 can be predicted, since the current's timing is never exact."""
 _CONVERGED_AFTER_SAMPLES = 30
 _LEAST_R_OVER_R0, _MOST_R_OVER_R0 = 0.01, 10.0
-_LEAST_TAU_S, _MOST_FAST_TAU_S, _MOST_TAU_S = 0.3, 200.0, 3000.0
+_LEAST_TAU_S, _MOST_FAST_TAU_S, _MOST_TAU_S = 1.0, 200.0, 3000.0
+"""What is quicker than a second counts as R0, at any sample rate."""
 _MOVED_IN_GAP_V = 0.02
 
 
 class EkfSettings(Settings):
     pairs: Annotated[int, Field(ge=1, le=2)] = 2
-    noise_v: Annotated[float, Field(ge=1e-9, le=1)] = 0.002
+    noise_v: Annotated[float, Field(ge=1e-9, le=1)] = 0.005
     soc0_sd: Annotated[float, Field(ge=1e-3, le=10)] = 0.2
     drift: Annotated[float, Field(ge=0, le=1e3)] = 1.0
 
@@ -58,7 +63,7 @@ class Ekf(Estimator):
         super().__init__(cell, settings)
         self._soc = SocBelief(cell, settings.soc0_sd)
         self._drift = settings.drift
-        self._noise_v2 = settings.noise_v**2
+        self._first_noise_v2 = max(settings.noise_v**2, _LEAST_NOISE_V2)
         self._offset_v = self._last_a = 0.0
         self._initial_sd = np.array(_INITIAL_SD + _PAIR_INITIAL_SD * settings.pairs)
         self._transition = np.eye(len(self._initial_sd))
@@ -75,8 +80,9 @@ class Ekf(Estimator):
         self._pairs = [[0.0, share * r0_ohm, tau_s] for share, tau_s in self._first_pairs]
         """Each one's voltage, R and τ."""
         self._covariance = np.diag(self._initial_sd**2)
-        self._agility, self._recent_surprise = 0.05, 0.0
-        self._lessons = 0
+        self._agility, self._recent_surprise = 0.2, 0.0
+        self._noise_v2, self._noise_rate = self._first_noise_v2, _FIRST_NOISE_RATE
+        self._watch = DivergenceWatch()
 
     def _start(self, current_a: float, voltage_v: float) -> None:
         self._anchor(current_a, voltage_v)
@@ -94,7 +100,14 @@ class Ekf(Estimator):
             self._locate(min(missed, 0.3))
 
     def _forget(self, current_a: float, voltage_v: float) -> None:
-        self._begin(self._intake.resistance_ohm)
+        self._restart(self._intake.resistance_ohm, current_a, voltage_v)
+
+    def _restart(self, r0_ohm: float, current_a: float, voltage_v: float) -> None:
+        pairs_v = [pair[0] for pair in self._pairs]
+        self._begin(r0_ohm)
+        for index, pair_v in enumerate(pairs_v):
+            # The old voltages may be the very fault, so they tell only how large the doubt is.
+            self._covariance[_PAIRS + 3 * index, _PAIRS + 3 * index] += pair_v * pair_v
         self._anchor(current_a, voltage_v)
 
     def _anchor(self, current_a: float, voltage_v: float) -> None:
@@ -111,11 +124,13 @@ class Ekf(Estimator):
 
     def _locate(self, doubt: float) -> None:
         ocv_v = self._soc.ocv_v + self._offset_v
-        # The pairs' own doubt is left out: it would blur the voltage of a rested cell.
-        self._soc.locate(ocv_v, (self._r0_ohm * self._last_a) ** 2, doubt)
+        # A cell that carries any current may carry the polarisation of a larger one before it.
+        unknown_a = abs(self._last_a) + self._intake.scale_a
+        unknown_v = 0.0 if self._intake.is_resting(self._last_a) else self._r0_ohm * unknown_a
+        self._soc.locate(ocv_v, unknown_v, doubt)
         self._offset_v = ocv_v - self._soc.ocv_v
 
-    def _sensitivity(self, current_a: float) -> np.ndarray:
+    def _sensitivity(self, current_a: float) -> NDArray[np.float64]:
         """∂v/∂state."""
         drop_v = self._r0_ohm * current_a
         shape = bend_shape(current_a / self._intake.scale_a)
@@ -130,13 +145,17 @@ class Ekf(Estimator):
 
     def _correct(self, step_s: float, current_a: float, voltage_v: float, error_v: float) -> None:
         self._soc.advance()
+        jump_v = self._r0_ohm * (current_a - self._last_a)
+        self._last_a = current_a
         self._propagate(step_s, current_a)
-        self._observe(current_a, error_v)
+        self._observe(current_a, jump_v, error_v)
         intake = self._intake
-        excited = intake.time_s <= intake.excited_until_s
-        self._lessons += excited
-        if excited and not 0.1 < self._r0_ohm / intake.resistance_ohm < 4.0:
-            self._forget(current_a, voltage_v)
+        if intake.time_s > intake.excited_until_s:
+            self._watch.note_steady(abs(current_a) * step_s * self._soc.soc_per_coulomb)
+        elif r0_ohm := self._watch.restart_from(
+            intake, self._r0_ohm, jump_v, error_v, self._noise_v2
+        ):
+            self._restart(r0_ohm, current_a, voltage_v)
         if self._soc.is_due(step_s, current_a):
             self._weigh_soc()
 
@@ -148,7 +167,8 @@ class Ekf(Estimator):
         load_s *= self._drift
         noise = [offset_v2, _R0_DRIFT * load_s, _BEND_DRIFT * load_s]
         k = _PAIRS
-        for pair, (r_drift, tau_drift) in zip(self._pairs, _PAIR_DRIFTS, strict=False):
+        for pair in self._pairs:
+            r_drift, tau_drift = _PAIR_DRIFTS[k > _PAIRS]
             pair_v, r_ohm, tau_s = pair
             decay, settled_v = math.exp(-step_s / tau_s), r_ohm * current_a
             left_v = decay * (pair_v - settled_v)
@@ -159,41 +179,53 @@ class Ekf(Estimator):
             noise += (1e-14, r_drift * load_s, tau_drift * load_s)
             k += 3
         self._covariance = transition.dot(self._covariance).dot(transition.T)
-        self._covariance.ravel()[:: k + 1] += noise
+        variances = self._covariance.ravel()[:: k + 1]
+        variances += np.array(noise)
 
-    def _observe(self, current_a: float, error_v: float) -> None:
-        """The Kalman update, and with it the measurement noise and the agility."""
+    def _observe(self, current_a: float, jump_v: float, error_v: float) -> None:
+        """The Kalman update, with less gain for an error beyond 3σ."""
         sensitivity = self._sensitivity(current_a)
         spread = self._covariance.dot(sensitivity)
-        jump_v = _JUMP_SHARE * self._r0_ohm * (current_a - self._last_a)
-        self._last_a = current_a
-        variance_v2 = abs(float(spread.dot(sensitivity))) + self._noise_v2 + jump_v * jump_v
+        variance_v2 = abs(float(spread.dot(sensitivity))) + self._noise_v2
+        variance_v2 += (_JUMP_SHARE * jump_v) ** 2
         surprise = error_v / math.sqrt(variance_v2)
         if abs(surprise) > 3.0:
             variance_v2 *= abs(surprise) / 3.0
             surprise = math.copysign(3.0, surprise)
-        self._noise_v2 = max(self._noise_v2 * (0.995 + 0.005 * surprise**2), _LEAST_NOISE_V2)
-        agility = self._agility * math.exp(0.1 * (surprise * self._recent_surprise - 0.04))
-        self._agility = min(max(agility, _AGILITY_RANGE[0]), _AGILITY_RANGE[1])
-        self._recent_surprise += 0.1 * (surprise - self._recent_surprise)
         gain = spread / variance_v2
         self._covariance -= gain[:, None].dot(spread[None, :])
         self._shift(gain.tolist(), error_v)
+        self._adapt(surprise)
+
+    def _adapt(self, surprise: float) -> None:
+        """Errors of the wrong size call for another noise, and errors of one sign for agility."""
+        noise_v2 = self._noise_v2 * (1.0 + self._noise_rate * (surprise * surprise - 1.0))
+        if noise_v2 > _LEAST_NOISE_V2:
+            self._noise_v2 = noise_v2
+        if self._noise_rate > _LEAST_NOISE_RATE:
+            self._noise_rate /= 1.0 + 0.5 * self._noise_rate
+        persistence = surprise * self._recent_surprise - _TOLERATED_PERSISTENCE
+        agility = self._agility * math.exp(_AGILITY_RATE * persistence)
+        if _LEAST_AGILITY < agility < _MOST_AGILITY:
+            self._agility = agility
+        self._recent_surprise += _AGILITY_RATE * (surprise - self._recent_surprise)
 
     def _shift(self, gain: list[float], error_v: float) -> None:
         """Correct the states, within their bounds. The voltage is linear in R, so R moves so."""
         self._offset_v += gain[_OFFSET] * error_v
         bend_ohm = self._bend_ohm + self._r0_ohm * gain[_BEND] * error_v
-        r0_ohm = self._r0_ohm * max(1.0 + gain[_R0] * error_v, 0.2)
-        self._r0_ohm = r0_ohm = min(max(r0_ohm, 1e-9), 1e9)
-        self._bend_ohm = min(max(bend_ohm, -r0_ohm), r0_ohm)
+        factor = 1.0 + gain[_R0] * error_v
+        r0_ohm = self._r0_ohm * (factor if factor > 0.2 else 0.2)
+        self._r0_ohm = r0_ohm = r0_ohm if 1e-9 < r0_ohm < 1e9 else self._r0_ohm
+        self._bend_ohm = bend_ohm if abs(bend_ohm) < r0_ohm else math.copysign(r0_ohm, bend_ohm)
         least_ohm, most_ohm = _LEAST_R_OVER_R0 * r0_ohm, _MOST_R_OVER_R0 * r0_ohm
         least_s, most_s = _LEAST_TAU_S, _MOST_FAST_TAU_S if len(self._pairs) > 1 else _MOST_TAU_S
         k = _PAIRS
         for pair in self._pairs:
             pair[0] += gain[k] * error_v
-            r_ohm = pair[1] * max(1.0 + gain[k + 1] * error_v, 0.5)
-            tau_s = pair[2] * math.exp(min(gain[k + 2] * error_v, 1.0))
+            factor, log_factor = 1.0 + gain[k + 1] * error_v, gain[k + 2] * error_v
+            r_ohm = pair[1] * (factor if factor > 0.5 else 0.5)
+            tau_s = pair[2] * math.exp(log_factor if log_factor < 1.0 else 1.0)
             pair[1] = least_ohm if r_ohm < least_ohm else most_ohm if r_ohm > most_ohm else r_ohm
             pair[2] = least_s if tau_s < least_s else most_s if tau_s > most_s else tau_s
             least_s, most_s = 2.0 * pair[2], _MOST_TAU_S
@@ -211,30 +243,33 @@ class Ekf(Estimator):
         self._covariance = 0.5 * (p + p.T) * shrink * shrink[:, None]
 
     def _estimate(self, predicted_v: float | None, excited: bool) -> Estimate:
-        p, r0_ohm, pairs = self._covariance, self._r0_ohm, self._pairs
+        flat, r0_ohm, pairs = self._covariance.ravel(), self._r0_ohm, self._pairs
+        # Until the current has stepped, the circuit is only the first guess.
+        known = self._intake.has_stepped
+        second = known and len(pairs) > 1
         _, r1_ohm, tau1_s = pairs[0]
         _, r2_ohm, tau2_s = pairs[-1]
-        r0_sd = math.sqrt(abs(p.item(_R0, _R0)))
+        r0_sd = math.sqrt(abs(self._covariance.item(_R0, _R0)))
         return Estimate(
             predicted_v,
-            r0_ohm,
-            r1_ohm,
-            tau1_s / r1_ohm,
+            r0_ohm if known else None,
+            r1_ohm if known else None,
+            tau1_s / r1_ohm if known else None,
             self._soc.ocv_v + self._offset_v,
             self._soc.soc,
             self._soc.sd,
             excited
-            and self._lessons >= _CONVERGED_AFTER_SAMPLES
+            and self._watch.lessons >= _CONVERGED_AFTER_SAMPLES
             and r0_sd < 0.2
             and _LEAST_R_OVER_R0 * r0_ohm < r1_ohm < _MOST_R_OVER_R0 * r0_ohm
-            and _LEAST_TAU_S < tau1_s < _MOST_TAU_S,
-            math.sqrt(p.ravel().dot(p.ravel())),
+            and tau1_s < _MOST_TAU_S,
+            math.sqrt(flat.dot(flat)),
             self._residual_rms_v(),
             None,
             self._intake.lag * self._intake.period_s,
-            r0_sd * r0_ohm,
-            r2_ohm if len(pairs) > 1 else None,
-            tau2_s / r2_ohm if len(pairs) > 1 else None,
+            r0_sd * r0_ohm if known else None,
+            r2_ohm if second else None,
+            tau2_s / r2_ohm if second else None,
         )
 
     def _circuit(self) -> Circuit:

@@ -42,8 +42,7 @@ class _LeastSquares(Regression):
         self._information = (0.0,) * 10
         """The upper triangle of R, row by row."""
         self._covariance_norm = 0.0
-        self._last_physical: tuple[float, float, float, float] | None = None
-        """R0, R1, τ and OCV."""
+        self._last_physical: tuple[float, float, float] | None = None
 
     def _start(self, current_a: float, voltage_v: float) -> None:
         self._anchor(current_a, voltage_v)
@@ -125,9 +124,8 @@ class _LeastSquares(Regression):
             _, _, a, c = self._theta
             level_v = c / (1.0 - a)
             if abs(level_v - self._last_y) < 0.3 + _MAX_OVERPOTENTIAL_SHARE * self._last_y:
-                (r0_ohm, r1_ohm, tau_s), ocv_v = self._values, level_v
-                c1_f = tau_s / r1_ohm
-                self._last_physical = (r0_ohm, r1_ohm, tau_s, ocv_v)
+                r0_ohm, r1_ohm, tau_s = self._last_physical = self._values
+                c1_f, ocv_v = tau_s / r1_ohm, level_v
         return Estimate(
             predicted_v,
             r0_ohm,
@@ -146,7 +144,9 @@ class _LeastSquares(Regression):
     def _circuit(self) -> Circuit | None:
         if self._last_physical is None:
             return None
-        r0_ohm, r1_ohm, tau_s, ocv_v = self._last_physical
+        r0_ohm, r1_ohm, tau_s = self._last_physical
+        # The last values serve while the present are unphysical, but the OCV has moved on since.
+        ocv_v = self._estimate(None, False).ocv_v or self._last_y - (r0_ohm + r1_ohm) * self._last_a
         pair = Pair(r1_ohm, tau_s, self._last_y - ocv_v - r0_ohm * self._last_a)
         return Circuit(r0_ohm, [pair], ocv_v)
 

@@ -6,6 +6,8 @@ from estimators.steps import StepResponse
 MAX_CURRENT_A = 1e5
 MAX_VOLTAGE_V = 2e3
 _SPIKE_V = 0.1
+_WILD_C_RATE = 20.0
+"""Until the resistance is known, only its size gives a spike of current away."""
 _GAP_S = 120.0
 """Over a longer silence the current cannot be taken as held."""
 _STEP_SHARE = 0.03
@@ -33,11 +35,14 @@ class Intake(Saveable):
         """The share of a current step that shows in the voltage only one sample later."""
         self.resistance_ohm = 0.0
         """ΔV/ΔI over recent steps; zero until the voltage has clearly answered the current."""
+        self.miss_v = 0.0
+        """How far the last change of voltage was from what that resistance alone predicts."""
         self.excited_until_s = _NEVER
         self.has_stepped = False
         self.upsets = 0
         """Counts the times that what was learned became void, as when a lag came or went."""
         self._capacity_ah = capacity_ah
+        self._wild_step_a = _WILD_C_RATE * capacity_ah if capacity_ah else MAX_CURRENT_A
         self._peak_a = 0.0
         self._change_a = 0.0
         self._level_a = 0.0
@@ -56,6 +61,10 @@ class Intake(Saveable):
         self._level_a, self._level_until_s = current_a, time_s
         self._change_a = 0.0
         self._just_stepped = False
+        self.await_step()
+
+    def await_step(self) -> None:
+        """Count the cell as unexcited until the current steps again."""
         self.excited_until_s = _NEVER
 
     def accept(self, time_s: float, current_a: float, voltage_v: float) -> bool:
@@ -64,11 +73,13 @@ class Intake(Saveable):
         change_v = voltage_v - self.voltage_v
         expected_v = self.resistance_ohm * (change_a + self.lag * (self._change_a - change_a))
         stepped = abs(current_a - self._level_a) > self.step_a
-        if not abs(change_v - expected_v) < _SPIKE_V + 0.7 * abs(expected_v):
+        miss_v = change_v - expected_v
+        wild = stepped and not self.resistance_ohm and abs(change_a) > self._wild_step_a
+        if wild or not abs(miss_v) < _SPIKE_V + 0.7 * abs(expected_v):
             if not abs(voltage_v) < MAX_VOLTAGE_V:
                 return False
             # A real jump is still there at the next sample, which is then believed.
-            if not self._doubted and (self.resistance_ohm or not stepped):
+            if not self._doubted and (wild or self.resistance_ohm or not stepped):
                 self._doubted = True
                 return False
             if stepped and self.resistance_ohm:
@@ -94,6 +105,7 @@ class Intake(Saveable):
                 self.excited_until_s = time_s + _EXCITED_FOR_S + 5.0 * self.period_s
         self._just_stepped = stepped
         self._change_a = change_a
+        self.miss_v = miss_v
         self.time_s = time_s
         self.current_a = current_a
         self.voltage_v = voltage_v
@@ -118,7 +130,7 @@ class Intake(Saveable):
         self.resistance_ohm, self.lag = response.resistance_ohm, response.lag
         self.upsets = response.upsets
         if not self.resistance_ohm:
-            self.excited_until_s = _NEVER
+            self.await_step()
 
     def _note_peak(self, magnitude_a: float) -> None:
         if not self.resistance_ohm:

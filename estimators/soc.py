@@ -1,6 +1,7 @@
 """A counted SOC with an uncertainty, corrected by what an estimate of the OCV says about it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,24 @@ _INDEPENDENT_S = 7200.0
 _WEIGH_AT = 0.03
 _COUNTING_SD = 0.035
 """Of a count over the whole capacity."""
-_LEAST_SD = 0.002
+_LEAST_SD, _MOST_SD = 0.002, 0.3
 _LEAST_SPREAD = 0.4
 """The curve's error never averages out below this share of itself."""
-_TAIL_DEGREES = 4.0
+
+
+class _Reading(NamedTuple):
+    """How a kind of reading is weighed."""
+
+    candidates: int
+    margin: float
+    """How far candidates go beyond 0 to 1. Cutting the same tail off at each reading would push a
+    full cell's SOC down."""
+    degrees: float
+    """Of the error's t distribution: the fewer, the less a wild reading counts."""
+
+
+_FIRST = _Reading(801, 0.0, 30.0)
+_LATER = _Reading(41, 0.1, 4.0)
 
 
 class SocBelief(ChargeCounter):
@@ -39,6 +54,8 @@ class SocBelief(ChargeCounter):
         self._mean_a = 0.0
         self._moved = 0.0
         self._waited_s = 0.0
+        self._owed = 0.0
+        """The weight of a first reading that a load spoilt, which the next few make up."""
 
     def is_due(self, step_s: float, current_a: float) -> bool:
         """Note a step. True once enough has happened for `weigh` to be worth its time."""
@@ -47,24 +64,27 @@ class SocBelief(ChargeCounter):
         self._waited_s += step_s
         return abs(self._moved) / _INDEPENDENT_SOC + self._waited_s / _INDEPENDENT_S > _WEIGH_AT
 
-    def locate(self, ocv_v: float, ocv_v2: float, doubt: float) -> None:
-        """Weigh a first OCV, of variance `ocv_v2`, after the count may have missed `doubt`."""
+    def locate(self, ocv_v: float, polarisation_v: float, doubt: float) -> None:
+        """Weigh a first OCV, after the count may have missed `doubt` of the capacity."""
+        self._owed = 1.0 if polarisation_v else 0.0
         self.sd = math.hypot(self.sd, doubt)
-        self._update(ocv_v, self._variance_v2(ocv_v2, 0.5), 1.0, points=801)
+        self._update(ocv_v, self._variance_v2(polarisation_v**2, 0.5), 1.0, _FIRST)
 
     def weigh(self, ocv_v: float, ocv_v2: float, resistance_ohm: float) -> None:
         """Weigh the OCV as the fraction of a new observation that it is."""
         curve, moved = self.curve, abs(self._moved)
-        weight = min(moved / _INDEPENDENT_SOC + self._waited_s / _INDEPENDENT_S, 1.0)
+        repaid = min(self._owed, 0.25)
+        weight = min(moved / _INDEPENDENT_SOC + self._waited_s / _INDEPENDENT_S + repaid, 1.0)
+        self._owed -= repaid
         self._moved = self._waited_s = 0.0
         polarisation_v = _POLARISATION_SHARE * resistance_ohm * self._mean_a
         variance_v2 = self._variance_v2(ocv_v2 + polarisation_v**2, self.soc)
-        self.sd = math.sqrt(self.sd**2 + _COUNTING_SD**2 * moved)
+        self.sd = min(math.sqrt(self.sd**2 + _COUNTING_SD**2 * moved), _MOST_SD)
         high_v = curve.voltage(self.soc + 2.0 * self.sd, self.branch)
         spread_v = 0.25 * (high_v - curve.voltage(self.soc - 2.0 * self.sd, self.branch))
         least_v2 = _LEAST_SPREAD**2 * variance_v2
         if spread_v**2 > least_v2:
-            self._update(ocv_v, variance_v2, weight * (1.0 - least_v2 / spread_v**2), points=41)
+            self._update(ocv_v, variance_v2, weight * (1.0 - least_v2 / spread_v**2), _LATER)
 
     def _variance_v2(self, own_v2: float, soc: float) -> float:
         hysteresis_v = self.curve.voltage(soc, 1.0) - self.curve.voltage(soc, -1.0)
@@ -73,14 +93,11 @@ class SocBelief(ChargeCounter):
         )
         return _CURVE_SD_V**2 + own_v2 + unknown_side_v**2
 
-    def _update(self, ocv_v: float, variance_v2: float, weight: float, points: int) -> None:
-        # A first reading keeps to 0 to 1. Later ones look beyond: cutting the same tail off
-        # again and again would push a full cell's SOC down.
+    def _update(self, ocv_v: float, variance_v2: float, weight: float, kind: _Reading) -> None:
+        points, margin, degrees = kind
         low, high = self.soc - 5.0 * self.sd, self.soc + 5.0 * self.sd
-        margin = 0.0 if weight == 1.0 else 0.1
         socs = np.linspace(max(low, -margin), min(high, 1.0 + margin), points)
         errors_v = np.array([ocv_v - self.curve.voltage(soc, self.branch) for soc in socs.tolist()])
-        degrees = _TAIL_DEGREES if margin else 30.0
         misfit = (degrees + 1.0) * np.log1p(errors_v**2 / (degrees * variance_v2))
         cost = ((socs - self.soc) / self.sd) ** 2 + weight * misfit
         odds = np.exp(0.5 * (cost.min() - cost))

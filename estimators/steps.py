@@ -5,6 +5,7 @@ from estimators.saving import Saveable
 _FORGETTING = 0.995
 _LEAST_ANSWER_V = 0.002
 _STEPS_THAT_PROVE_A_LAG = 2.5
+_SMOOTH_CORRELATION = 0.6
 _GIVE_UP_AFTER = 100
 _NO_SUMS: tuple[float, ...] = (0.0,) * 7
 
@@ -52,12 +53,16 @@ class StepResponse(Saveable):
 
     def _judge(self) -> None:
         nn, nl, ll, nv, lv, vv, nnnn = self._sums
-        determinant = nn * ll - nl * nl
         # A step that dwarfs the earlier ones is judged once the sample after it is in.
-        if self._count < (12 if self._gave_up else 4) or ll < 0.5 * nn or determinant <= 0.0:
+        if self._count < (12 if self._gave_up else 4) or not ll > 0.5 * nn > 0.0:
             return
-        now_ohm = (ll * nv - nl * lv) / determinant
-        late_ohm = (nn * lv - nl * nv) / determinant
+        # Under a smooth current an RC pair looks just like a lag, so no lag is sought.
+        smooth = nl > _SMOOTH_CORRELATION * nn
+        determinant = nn * ll - nl * nl
+        if smooth or determinant <= 0.0:
+            now_ohm, late_ohm = nv / nn, 0.0
+        else:
+            now_ohm, late_ohm = (ll * nv - nl * lv) / determinant, (nn * lv - nl * nv) / determinant
         explained = now_ohm * nv + late_ohm * lv
         freedom = min(self._count, 1.0 / (1.0 - _FORGETTING)) - 2
         clear = explained > _LEAST_ANSWER_V**2 and explained * freedom > 40.0 * (vv - explained)
@@ -68,9 +73,9 @@ class StepResponse(Saveable):
         if unproven or not clear or now_ohm + late_ohm <= 0.0:
             self.resistance_ohm = 0.0
             return
-        if self._gave_up or lagging != (self.lag > 0.0):
+        self.resistance_ohm = now_ohm + late_ohm if lagging else now_ohm
+        share = self.lag if smooth else late_ohm / self.resistance_ohm if lagging else 0.0
+        if self._gave_up or (share > 0.0) != (self.lag > 0.0):
             self.upsets += 1
             self._gave_up = False
-        self.resistance_ohm = now_ohm + late_ohm if lagging else now_ohm
-        share = late_ohm / self.resistance_ohm if lagging else 0.0
         self.lag = 1.0 if share > 0.9 else share

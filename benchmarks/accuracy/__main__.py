@@ -5,7 +5,6 @@ CELLRIG_DATA=folder python -m benchmarks.accuracy
 
 import os
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 from benchmarks.accuracy import measured, simulated
@@ -14,12 +13,7 @@ from benchmarks.accuracy.common import markdown
 
 def main() -> int:
     """Run every case that can run here, and say which cannot."""
-    os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
     sections = [simulated.noise(), simulated.warming(), simulated.cold_cycles()]
-    if find_spec("pybamm"):
-        sections.append(simulated.spme())
-    else:
-        print("Skipped the SPMe cell: PyBaMM is not installed.", file=sys.stderr)
     folder = os.environ.get("CELLRIG_DATA")
     if folder and Path(folder).is_dir():
         sections += [case(Path(folder)) for case in measured.CASES]

@@ -1,14 +1,12 @@
 """The cases on simulated cells."""
 
 import math
-from dataclasses import replace
 from itertools import repeat
 from statistics import fmean
 
 import numpy as np
 from scipy.optimize import least_squares
 
-import estimators
 from benchmarks.accuracy.common import Section, Target, markdown, milli, rms, run, with_noise
 from benchmarks.accuracy.synthetic import (
     NOISE_CELL,
@@ -18,8 +16,8 @@ from benchmarks.accuracy.synthetic import (
     one_pair_voltage,
     profile_a,
 )
-from drivers.sim import CircuitCell, Drive
-from estimators import CellInfo, OcvCurve
+from drivers.sim import CircuitCell
+from estimators import CellInfo
 from rig.analysis.replay import cell_info
 from rig.analysis.scoring import Array, is_scored
 from rig.files.cell import load_cell
@@ -86,7 +84,7 @@ def warming() -> Section:
     current_a = profile_a("US06", 3 * cell.capacity_ah, times=6)
     room, warm = (
         drive(CircuitCell(parameters_of(cell), 0.95), current_a, air_c.tolist())
-        for air_c in (np.linspace(25, end_c, len(current_a) + 1) for end_c in (25, 56))
+        for air_c in (np.linspace(25, end_c, len(current_a) + 1) for end_c in (25, 57))
     )
 
     def fixed_errors_v(record: Record, values: Array) -> Array:
@@ -116,27 +114,3 @@ def _model_errors_v(cell: CellInfo, record: Record, circuit: Array) -> Array:
     time_s, current_a, voltage_v = np.array(record.samples).T
     errors_v = one_pair_voltage(cell, record.soc, current_a, circuit) - voltage_v
     return errors_v[is_scored(time_s, time_s[-1])]
-
-
-def spme() -> Section:
-    """PyBaMM's electrochemical cell, which is no equivalent circuit. Needs the `pybamm` extra."""
-    from drivers.sim.spme import SpmeCell
-
-    capacity_ah = 2.0
-    slow, curve = SpmeCell(capacity_ah, 8.0, 1.0), []
-    while slow.soc > 0.02:
-        voltage_v, _ = slow.advance(Drive(-capacity_ah / 30), 300.0, 25.0)
-        curve.append((slow.soc, voltage_v))
-    info = CellInfo(capacity_ah, OcvCurve(*zip(*sorted(curve), strict=True)), 0.9)
-    current_a = profile_a("DST", 2 * capacity_ah, times=10)
-    record = drive(SpmeCell(capacity_ah, 8.0, 0.9), current_a, repeat(25.0))
-    rows = []
-    for name in estimators.NAMES:
-        corrects_soc = name in ("mwls", "ekf")
-        result = run(name, replace(info, soc0=0.7) if corrects_soc else info, record.samples)
-        score = result.score
-        soc_error = f"{result.soc_errors(record.soc)[0]:.2f}" if corrects_soc else ""
-        errors = map(milli, (score.one_step_rmse_v, score.sixty_s_rmse_v))
-        rows.append([f"`{name}`", *errors, f"{score.valid_share:.0%}", soc_error])
-    headers = ["Estimator", "One-step (mV)", "60 s (mV)", "Valid", "SOC RMSE (points)"]
-    return Section([], "DST on PyBaMM's SPMe", markdown(headers, rows))

@@ -63,9 +63,11 @@ def remarks(outcome: Outcome) -> Iterator[str]:
             again = f" (and {count - 1} more like it)" if count > 1 else ""
             yield f"{finding.code} at {duration(time_s)}: {finding.message}{again}."
     if not outcome.score.valid_share:
+        counted = outcome.score.last_soc is not None and outcome.score.last_soc_sd is None
         yield (
             f"{outcome.estimator} gave no valid estimate. It needs some minutes of a current "
-            "that keeps changing, with positive current charging."
+            "that keeps changing, with positive current charging"
+            f"{', and a curve and --soc0 that fit the cell' * counted}."
         )
     elif outcome.score.one_step_rmse_v is None:
         yield "the record is too short for its errors to be scored."

@@ -52,13 +52,15 @@ def test_a_gap_in_which_the_cell_was_discharged_moves_the_soc():
     assert estimates_of("ekf", cell.info, samples)[-1].soc == pytest.approx(0.4, abs=0.02)
 
 
-def test_its_values_hold_still_through_a_long_steady_load():
+def test_a_long_steady_load_on_a_wrong_curve_leaves_no_trace():
     cell = TrueCell(soc=0.95)
     samples = cell.play(varying(1000)) + cell.play(np.full(3000, -0.1), step_s=10.0)
-    samples = [Sample(t, i, v + 0.01 * np.sin(t / 3000)) for t, i, v in samples]
-    last = estimates_of("ekf", cell.info, noisy(samples, 0.001, 0.001), pairs=1)[-1]
-    assert not last.valid
-    assert last.r0_ohm == pytest.approx(cell.r0_ohm, rel=0.15)
+    samples += cell.play(varying(400))
+    samples = [Sample(t, i, v + 0.02 * np.sin(t / 3000)) for t, i, v in samples]
+    estimates = estimates_of("ekf", cell.info, noisy(samples, 0.001, 0.001), pairs=1)
+    assert not any(one.valid for one in estimates[1050:4000])
+    truth = (cell.r0_ohm, cell.r1_ohm, cell.tau_s)
+    assert circuit_of(estimates[-1]) == pytest.approx(truth, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -72,3 +74,8 @@ def test_measured_records_from_a_start_too_low(data, name, most_v):
     assert result.score.sixty_s_rmse_v < most_v
     assert error_points < 2
     assert covered > 0.9
+
+
+def test_a_cold_cell_whose_voltage_lags_does_not_make_it_diverge(data):
+    samples, cell, _ = measured.load(data, "panasonic-18650pf/udds_0c")
+    assert run("ekf", cell, samples[:5000]).score.sixty_s_rmse_v < 0.015

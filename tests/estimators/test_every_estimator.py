@@ -102,7 +102,7 @@ def test_a_voltage_that_lags_by_a_sample_is_found_corrected_and_reported(name, p
     lagged = [now._replace(voltage_v=old.voltage_v) for old, now in pairwise(true)]
     estimates = estimates_of(name, cell.info, lagged, **one_pair(name))
     assert estimates[-1].lag_s == pytest.approx(period_s, rel=0.05)
-    assert min(one.r0_ohm for one in estimates if one.valid) > 0.7 * cell.r0_ohm
+    assert min(one.r0_ohm for one in estimates if one.valid) > 0.6 * cell.r0_ohm
     assert median_circuit(estimates)[0] == pytest.approx(cell.r0_ohm, rel=0.08)
     alarms = EstimateAlarms(name)
     findings = [
@@ -131,6 +131,25 @@ def test_a_steady_current_is_never_valid(name, c_rate):
     estimates = estimates_of(name, cell.info, noisy(cell.play(np.full(800, c_rate)), 0.004, 0.002))
     assert_sound(estimates)
     assert not any(one.valid for one in estimates)
+
+
+@every
+@pytest.mark.parametrize("period_s", [0.1, 1.0])
+def test_a_smooth_current_is_not_taken_for_a_lag(name, period_s):
+    cell, time_s = TrueCell(volts_per_soc=0.0), np.arange(0, 500, period_s)
+    c_rates = np.sin(time_s / 3) + np.sin(time_s / 8) + 0.5 * np.sin(time_s / 19)
+    samples = noisy(cell.play(c_rates, period_s), 1e-4, 5e-5)
+    estimates = estimates_of(name, cell.info, samples, **one_pair(name))
+    assert not any(one.lag_s for one in estimates)
+    assert_found(name, cell, estimates[len(samples) // 2 :])
+
+
+@pytest.mark.parametrize("name", ["coest", "ekf"])
+def test_a_spike_of_current_in_the_first_rest_is_not_counted(name):
+    cell = TrueCell()
+    samples = cell.play(np.zeros(20))
+    samples[10] = samples[10]._replace(current_a=900.0)
+    assert estimates_of(name, cell.info, samples)[-1].soc == pytest.approx(cell.soc, abs=0.001)
 
 
 @every

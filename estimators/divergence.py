@@ -1,0 +1,42 @@
+"""Tells when a Kalman filter has gone wrong in a way that it cannot mend by itself."""
+
+from estimators.intake import Intake
+from estimators.saving import Saveable
+
+_STEADY_SOC = 0.05
+"""A longer steady load bends the pairs to the errors of the OCV curve."""
+_SMALL_V2 = 0.01**2
+_SETTLED_AFTER = 100
+
+
+class DivergenceWatch(Saveable):
+    """Watches one life of the filter, from a start to the next."""
+
+    def __init__(self) -> None:
+        self.lessons = 0
+        """How many samples had a varying current."""
+        self._steady_soc = 0.0
+        self._jumps_off = 0.0
+        self._plain_miss_v2 = 0.0
+
+    def note_steady(self, soc: float) -> None:
+        """Count charge that moved under a steady current."""
+        self._steady_soc += soc
+
+    def restart_from(
+        self, intake: Intake, r0_ohm: float, jump_v: float, error_v: float, noise_v2: float
+    ) -> float | None:
+        """After an excited sample: the R0 from which to start afresh, or None if all is well."""
+        self.lessons += 1
+        self._plain_miss_v2 += 0.01 * (intake.miss_v * intake.miss_v - self._plain_miss_v2)
+        # A filter that a bare resistor beats by far is taking its own errors for noise.
+        beaten = self.lessons > _SETTLED_AFTER and noise_v2 > _SMALL_V2 + 9.0 * self._plain_miss_v2
+        if beaten or self._steady_soc > _STEADY_SOC or not 0.1 < r0_ohm / intake.resistance_ohm < 4:
+            return intake.resistance_ohm
+        # R0 has leapt, as at a loose contact, if several jumps across it in a row are far off.
+        if jump_v * jump_v > _SMALL_V2 + 16.0 * noise_v2 and not intake.lag:
+            off = error_v / jump_v
+            self._jumps_off += 0.25 * (min(max(off, -1.0), 1.0) - self._jumps_off)
+            if abs(self._jumps_off) > 0.4:
+                return r0_ohm * min(max(1.0 + off, 0.1), 10.0)
+        return None
