@@ -45,6 +45,8 @@ class SocketTransport:
         except UnicodeError as error:
             raise OSError(f"{self._address[0]!r} is not a host name") from error
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        # No timeout bounds a name's look-up, so a reconnection must not need one.
+        self._address = self._socket.getpeername()[:2]
 
     def write(self, data: bytes) -> None:
         self._socket.settimeout(self._timeout_s)

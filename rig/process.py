@@ -22,7 +22,10 @@ class ProcessId(NamedTuple):
         """The process, unless it has ended."""
         try:
             process = psutil.Process(self.pid)
-            same = abs(_start_s(process) - self.start_s) < 0.1
+            # Twice, since the wall clock may be set between the two readings that make one answer.
+            same = any(
+                abs(_start_s(psutil.Process(self.pid)) - self.start_s) < 0.1 for _ in range(2)
+            )
             return process if same and process.status() != psutil.STATUS_ZOMBIE else None
         except psutil.Error:
             return None

@@ -10,7 +10,7 @@ from drivers.settings import CyclerSettings, LinkSettings
 
 
 class BidirectionalSettings(LinkSettings, CyclerSettings):
-    watchdog_s: Annotated[int, Field(ge=2, le=3600)] = 5
+    watchdog_s: Annotated[int, Field(ge=2, le=3600)] = 10
     """The instrument switches off by itself after hearing nothing for this long."""
 
 

@@ -10,13 +10,14 @@ import typer
 
 from rig.cli.common import print_json, say, tell, warn
 from rig.cli.listing import print_summary, session_document
+from rig.control import unsaved
 from rig.control.launching import Controller, Launch, perform
 from rig.control.log import STEP
 from rig.control.outcome import exit_status
 from rig.control.run import Start
 from rig.control.shutdown import OFF_UNCONFIRMED
 from rig.errors import Exit, StorageError
-from rig.store import Event, Session, Severity, Store
+from rig.store import Event, Session, Severity, State, Store
 from rig.text import duration
 
 _LABELS = {Severity.WARNING: "Warning: ", Severity.CRITICAL: "ALARM: "}
@@ -96,6 +97,9 @@ def _in_tui(launch: Launch, exit_when_done: bool) -> Exit:
         sessions = _once_settled(store, session_ids)
         _report(store, [one.id for one in sessions if not one.state.is_live], json=False)
         _say_what_goes_on(sessions, launch)
+    left = unsaved.find(launch.circumstances.run_key)
+    if left and any(one.state is State.INTERRUPTED for one in sessions):
+        raise StorageError(left.message)
     return exit_status(one.state for one in sessions if not one.state.is_live)
 
 

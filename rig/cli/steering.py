@@ -16,6 +16,7 @@ from rig.cli.common import (
     print_json,
     say,
     tell,
+    warn,
 )
 from rig.errors import Exit, RigError, StorageError
 
@@ -53,9 +54,8 @@ def resume(
     bench: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A bench file, if addresses have changed.")
     ] = None,
-    accept_voltage: Annotated[
-        bool,
-        typer.Option("--accept-voltage", help="Go on although the cell's voltage has moved."),
+    same_cell: Annotated[
+        bool, typer.Option("--same-cell", help="You have seen that the cell has not been swapped.")
     ] = False,
     no_tui: NoTui = False,
     detach: Detach = False,
@@ -71,13 +71,18 @@ def resume(
             _order(store, session, Command.RESUME, State.RUNNING, json)
             return
         from rig.cli.attending import attend
+        from rig.control import unsaved
         from rig.control.launching import Launch
         from rig.control.resuming import reopen
         from rig.control.run import Circumstances
 
-        job, resumptions = reopen(store, found, bench)
-    # A simulated cell is made anew, so its voltage says nothing about a swap.
-    given = Circumstances(resumptions, found.run_key, accept_voltage or found.simulated)
+        job, resumptions = reopen(store, found, bench, same_cell=same_cell)
+    for channel, on_test in job.cells.items():
+        low_v, high_v = on_test.limits.min_voltage_v, on_test.limits.max_voltage_v
+        tell(f"Resuming cell {on_test.cell.id} ({low_v:g} to {high_v:g} V) on channel {channel}.")
+    if left := unsaved.find(found.run_key):
+        warn(left.message)
+    given = Circumstances(resumptions, found.run_key)
     tui = has_terminal() and not (no_tui or json or detach)
     attend(Launch(job, db, given), tui=tui, json=json, detach=detach)
 

@@ -32,8 +32,7 @@ class Announcer:
         self._events.put((channel, event))
 
     def close(self) -> None:
-        """Give what is queued a bounded time to go out."""
-        self._notifier.close()
+        """Give the console a bounded time to take what is queued."""
         self._events.put(None)
         self._thread.join(2.0)
 

@@ -1,17 +1,19 @@
 """One channel's control loop: measure, check, decide, set. Every way out of it switches off."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from drivers import InstrumentError
 from drivers.clock import Clock
-from drivers.instruments import Cycler, Reading
+from drivers.instruments import Cycler
 from rig.control import preflight
 from rig.control.checkpoint import Resumption
 from rig.control.climate import Climate
 from rig.control.heartbeat import Pulse
 from rig.control.job import Job
+from rig.control.limits import CURRENT_TOLERANCE
 from rig.control.link import CyclerLink
 from rig.control.log import ChannelLog
 from rig.control.observation import TIME_TOLERANCE_S
@@ -20,6 +22,8 @@ from rig.control.performance import Performance
 from rig.control.regulator import Setpoint, envelope_within
 from rig.control.sequencer import Interval
 from rig.control.shutdown import Shutdown
+from rig.control.thermal import ThermalMonitor
+from rig.errors import UnsafeError
 from rig.store import Capacity, Flag, Sample, State
 from rig.text import duration
 
@@ -39,6 +43,7 @@ class Gate:
     """Where a channel that has found its cell sound waits for its session."""
 
     is_ready: bool = False
+    is_cancelled: bool = False
     refusal: BaseException | None = None
     opened: tuple[ChannelLog, Callable[[Sample | Capacity], None]] | None = None
 
@@ -56,7 +61,6 @@ class Channel:
         pulse: Pulse,
         orders: Orders,
         resumption: Resumption | None = None,
-        accept_voltage: bool = False,
     ) -> None:
         self.gate = Gate()
         self.orders = orders
@@ -68,16 +72,14 @@ class Channel:
         self._climate = climate
         self._clock = clock
         self._resumption = resumption
-        self._accept_voltage = accept_voltage
         self._limits = job.cells[name].limits
         self._ratings = cycler.ratings(self._limits.max_voltage_v)
-        self._envelope = envelope_within(job.cells[name].envelope, self._ratings)
         self._check_period_s = max(CHECK_PERIOD_S, self._ratings.min_period_s)
         self._nap_s = _HEARS_ORDERS_WITHIN_REAL_S * job.speed
         self._link = CyclerLink(cycler, clock, pulse, orders, self._warn)
         patience_s = _SIMULATED_OFF_PATIENCE_S if job.simulation else OFF_PATIENCE_S
         self._shutdown = Shutdown(name, self._link, clock, orders, patience_s)
-        self._origin_s = 0.0
+        self._origin_s = clock.now()
         """The clock's reading at test time 0."""
         self._tick_s = 0.0
         """The test time for which the latest measurement was due."""
@@ -88,46 +90,52 @@ class Channel:
 
     def run(self) -> None:
         """Start, perform the plan, and shut down. Never raises."""
-        try:
-            at_rest = self._prepare()
-        except BaseException as refusal:
-            alarm = self._shutdown.before_start()
-            self.gate.refusal = InstrumentError(f"{refusal}\n{alarm}") if alarm else refusal
-            return
-        assert self.gate.opened
-        log, feed = self.gate.opened
         performance = None
         try:
+            self._switch_on_and_wait()
+            assert self.gate.opened
+            log, feed = self.gate.opened
             performance = Performance(
-                self._job,
-                self._name,
-                self._ratings,
-                self._envelope,
-                self._climate,
-                log,
-                feed,
-                at_rest,
+                self._job, self._name, self._ratings, self._climate, log, feed, self._at_rest
             )
             self._begin(performance, log)
             while performance.active:
                 self._run_interval(performance, log)
-            outcome = _COMPLETED
-        except EndOfTest as end:
-            outcome = end.outcome
-        except InstrumentError as error:
-            outcome = fault("instrument", str(error))
+            cause: BaseException = EndOfTest(_COMPLETED)
         except BaseException as error:
-            self.bug = error
-            outcome = fault("bug", f"unexpected {type(error).__name__} in cellrig: {error}")
+            cause = error
         failure = self._link.try_off()
         self._climate.rendezvous.withdraw(self._name, for_good=True)
+        self._conclude(cause, failure, performance)
+
+    def _conclude(
+        self, cause: BaseException, failure: str | None, performance: Performance | None
+    ) -> None:
+        gate = self.gate
+        # A channel that has said that it is ready may be about to get a session.
+        while gate.is_ready and not (gate.opened or gate.is_cancelled):
+            self._clock.sleep(_GATE_POLL_S)
+            failure = failure and self._link.try_off()
+        if not gate.opened:
+            alarm = self._shutdown.without_session(failure)
+            gate.refusal = InstrumentError(f"{cause}\n{alarm}") if alarm else cause
+            return
+        log, outcome = gate.opened[0], self._outcome_of(cause)
         self._climate.answer_trip(self._name, outcome)
         self.outcome = self._shutdown.conclude(outcome, failure, performance, log)
-        if performance and outcome.state is State.TRIPPED:
-            self._shutdown.watch_temperature(performance.thermal, self._limits, log, self._origin_s)
+        thermal = ThermalMonitor(self._limits, self._climate, self._name, log.warn)
+        self._shutdown.watch_temperature(outcome, thermal, self._climate, log, self._origin_s)
 
-    def _prepare(self) -> Reading:
-        self._link.switch_on(self._envelope)
+    def _outcome_of(self, cause: BaseException) -> Outcome:
+        if isinstance(cause, EndOfTest):
+            return cause.outcome
+        if isinstance(cause, InstrumentError | UnsafeError):
+            return fault("instrument", str(cause))
+        self.bug = cause
+        return fault("bug", f"unexpected {type(cause).__name__} in cellrig: {cause}")
+
+    def _switch_on_and_wait(self) -> None:
+        self._link.switch_on(envelope_within(self._job.cells[self._name].envelope, self._ratings))
         self._clock.sleep(self._ratings.settling_s)
         self._read_at_rest()
         self.gate.is_ready = True
@@ -138,19 +146,18 @@ class Channel:
             if self._clock.now() - self._link.asked_at_s > self._check_period_s:
                 self._read_at_rest()
         self._origin_s = self._clock.now()
-        return self._at_rest
 
     def _read_at_rest(self) -> None:
         self._at_rest = self._link.measure()
         preflight.require_sound_cell(self._name, self._limits, self._ratings, self._at_rest)
-        if self._resumption and not self._accept_voltage:
+        if self._resumption and not self._resumption.is_vouched_for:
             preflight.require_same_cell(self._limits, self._at_rest, self._resumption)
 
     def _begin(self, performance: Performance, log: ChannelLog) -> None:
         if resumption := self._resumption:
             # The wall clock may have been set back since, but test time only goes forward.
             gap_s = max(time.time() - resumption.checkpoint.unix_s, 0.001)
-            self._tick_s = round(resumption.sample.time_s + gap_s, 3)
+            self._tick_s = round(resumption.checkpoint.time_s + gap_s, 3)
             self._origin_s -= self._tick_s
             performance.resume(resumption, self._tick_s, self._clock.now())
             log.warn("gap", f"resumed after {duration(gap_s)} in which nothing was recorded")
@@ -190,6 +197,7 @@ class Channel:
                 performance.record()
                 self._follow_pause_order(log)
                 return
+            performance.save()
 
     def _drive(self, performance: Performance, interval: Interval) -> Setpoint:
         if self.orders.end:
@@ -198,7 +206,12 @@ class Channel:
         setpoint = regulator.rest if self._paused else regulator.setpoint(*interval[1:])
         if setpoint != self._setpoint:
             self._link.apply(setpoint)
-            self._setpoint, self._set_at_s = setpoint, self._link.asked_at_s
+            # The small corrections that hold a power need no time to show.
+            if not self._setpoint or not math.isclose(
+                setpoint.current_a, self._setpoint.current_a, rel_tol=CURRENT_TOLERANCE
+            ):
+                self._set_at_s = self._link.asked_at_s
+            self._setpoint = setpoint
         return setpoint
 
     def _wait_until(self, due_s: float) -> bool:

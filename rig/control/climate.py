@@ -1,54 +1,24 @@
 """The chamber and the thermometers, which are slow and so are polled off the control path."""
 
-import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from drivers import InstrumentError, LinkError
 from drivers.clock import Clock, Task
 from drivers.instruments import Chamber, Thermometer
+from rig.control.drift import Drift
 from rig.control.outcome import Outcome, trip
+from rig.control.rendezvous import Rendezvous
 from rig.control.sensors import Sensor
 
 THERMOMETER_POLL_S = 2.0
 CHAMBER_POLL_S = 4.0
 ROOM_C = 25.0
+HEAT_CODES = ("over-temperature", "temperature-rise")
 _RETRY_PAUSE_S = 0.5
 _SETTING_PATIENCE_S = 30.0
 
 Scanner = tuple[Thermometer, dict[str, str]]
-
-
-class Rendezvous:
-    """Holds channels at a chamber step until every live channel has reached one."""
-
-    def __init__(self, channels: Iterable[str]) -> None:
-        self._live = set(channels)
-        self._waiting: dict[str, int] = {}
-        self._released: set[str] = set()
-        self._lock = threading.Lock()
-
-    def may_pass(self, channel: str, line: int) -> bool:
-        """Wait at the step on `line`, and say whether to go on. Ask again until it says yes."""
-        with self._lock:
-            if channel not in self._released:
-                self._waiting[channel] = line
-                if self._live <= self._waiting.keys():
-                    # Channels that left a loop early wait further down for those still in it.
-                    earliest = min(self._waiting.values())
-                    self._released = {c for c, at in self._waiting.items() if at == earliest}
-                    self._waiting = {c: at for c, at in self._waiting.items() if at != earliest}
-            passes = channel in self._released
-            self._released.discard(channel)
-            return passes
-
-    def withdraw(self, channel: str, *, for_good: bool = False) -> None:
-        """Stop waiting. A channel that has ended for good is no longer waited for."""
-        with self._lock:
-            self._waiting.pop(channel, None)
-            self._released.discard(channel)
-            if for_good:
-                self._live.discard(channel)
 
 
 class Climate:
@@ -60,10 +30,13 @@ class Climate:
         scanners: Sequence[Scanner],
         channels: Sequence[str],
         clock: Clock,
+        warn: Callable[[str, str], None],
     ) -> None:
         self._chamber = chamber
         self._scanners = scanners
         self._clock = clock
+        self._warn = warn
+        self._drift: Drift | None = None
         self._closing = False
         self.air = Sensor("the chamber", 10.0, 30.0) if chamber else None
         self.probes = {
@@ -99,6 +72,10 @@ class Climate:
         """End the polling, once the chamber has its last target."""
         self._closing = True
 
+    def set_target(self, temperature_c: float) -> None:
+        """Have the chamber set, even if it was given that same target before."""
+        self.target_c, self._confirmed_c = temperature_c, None
+
     def unmet_target_c(self) -> float | None:
         """The target, if the chamber has not confirmed it."""
         wanted_c = self.target_c if self._safe_c is None else self._safe_c
@@ -106,11 +83,12 @@ class Climate:
 
     def answer_trip(self, channel: str, outcome: Outcome) -> None:
         """After a trip on temperature, stop every cell in the chamber and head for the room's."""
-        hot = outcome.code in ("over-temperature", "temperature-rise")
+        hot = outcome.code in HEAT_CODES
         if not self._chamber or not (hot or outcome.code == "under-temperature"):
             return
         cooler = hot and self.setpoint_c is not None and self.setpoint_c < ROOM_C
-        self._safe_c = self.setpoint_c if cooler else ROOM_C
+        if self._safe_c is None:
+            self._safe_c, self._confirmed_c = self.setpoint_c if cooler else ROOM_C, None
         self.emergency = self.emergency or trip(
             "neighbour", f"stopped with channel {channel}, which tripped: {outcome.message}"
         )
@@ -143,6 +121,7 @@ class Climate:
                 if (wanted_c := self.unmet_target_c()) is not None:
                     chamber.set_temperature(wanted_c)
                     self._confirmed_c = self.setpoint_c = wanted_c
+                    self._drift = Drift(wanted_c)
                 settled_at_s = clock.now()
                 if closing:
                     return
@@ -166,6 +145,8 @@ class Climate:
         reading = chamber.read()
         self.air.take(reading.temperature_c, self._clock.now())
         self.setpoint_c = reading.setpoint_c
+        if self._drift and (warning := self._drift.warning(reading, self._clock.now())):
+            self._warn("chamber-drift", warning)
         if reading.alarm:
             self.emergency = self.emergency or trip(
                 "chamber-alarm", f"the chamber has an alarm: {reading.alarm}"

@@ -58,7 +58,7 @@ def main() -> None:
     heartbeats.close()
     for rescue in rescues:
         rescue.join()
-    notifier.close()
+    notifier.flush()
 
 
 def _watch(
@@ -110,7 +110,7 @@ def _rescue(
     while failure := _try_off(cycler):
         if not has_locks:
             with suppress(RigError):
-                locks.acquire("a guardian that is trying to switch it off", is_guardian=True)
+                locks.acquire("a guardian that is trying to switch it off", is_leaving=True)
                 has_locks = True
         if not shout and time.monotonic() > shout_at:
             message = f"{cause}. {unconfirmed_message(channel, failure)}"

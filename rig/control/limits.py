@@ -1,7 +1,10 @@
 """The checks that every measurement must pass. Each is written so that a NaN fails it."""
 
+from collections.abc import Callable
+
 from drivers.instruments import CyclerRatings, Reading
 from rig.cell import Limits
+from rig.control.job import CellOnTest
 from rig.control.outcome import Outcome, trip
 from rig.control.regulator import Setpoint
 
@@ -16,6 +19,8 @@ _FROZEN_READINGS = 10
 # Even on an LFP plateau, the voltage moves by this much for a whole capacity of charge.
 _FLATTEST_SLOPE_V = 0.02
 _UNPROVOKED_JUMP_V = 0.05
+# Resistance times capacity, for a coin cell or a very cold one.
+_HIGHEST_OHM_AH = 4.0
 
 
 def check_temperature(limits: Limits, temperature_c: float, of: str) -> Outcome | None:
@@ -34,8 +39,10 @@ class LimitMonitor:
     """Judges one cell's electrical readings, one after another."""
 
     def __init__(
-        self, limits: Limits, ratings: CyclerRatings, capacity_ah: float, soc0: float | None
+        self, on_test: CellOnTest, ratings: CyclerRatings, warn: Callable[[str, str], None]
     ) -> None:
+        limits, capacity_ah, soc0 = on_test.limits, on_test.cell.capacity_ah, on_test.soc0
+        self._warn = warn
         self._limits = limits
         self._ratings = ratings
         self._capacity_ah = capacity_ah
@@ -60,7 +67,7 @@ class LimitMonitor:
         last, self._last = self._last or reading, reading
         return (
             self._check_window(reading)
-            or (self._check_connection(reading, last, setpoint) if settled else None)
+            or self._check_connection(reading, last, setpoint)
             or (self._check_following(reading, setpoint) if settled else None)
             or self._check_charge(moved_ah)
             or self._check_frozen(reading, last, moved_ah)
@@ -92,12 +99,17 @@ class LimitMonitor:
         if not reading.clamped:
             return None
         jump_v, noise_v = reading.voltage_v - last.voltage_v, 2 * self._ratings.voltage_accuracy_v
+        noise_a = self._ratings.current_accuracy_a
+        if abs(reading.current_a) > noise_a:
+            return None
         if setpoint.current_a:
             direction = 1 if setpoint.current_a > 0 else -1
-            noise_a = self._ratings.current_accuracy_a
-            idle = abs(reading.current_a) <= min(noise_a, 0.05 * abs(setpoint.current_a))
-            rebounding = direction * last.current_a < -noise_a
-            if not idle or rebounding or direction * jump_v <= _UNPROVOKED_JUMP_V + noise_v:
+            is_rebounding = direction * last.current_a < -noise_a
+            if is_rebounding or direction * jump_v <= _UNPROVOKED_JUMP_V + noise_v:
+                return None
+            if abs(jump_v) < noise_a * _HIGHEST_OHM_AH / self._capacity_ah:
+                message = "the voltage has jumped with too little current for this cycler to see"
+                self._warn("no-current", f"{message}: a lead may be open")
                 return None
         elif abs(jump_v) <= noise_v:
             # A resting cell may relax through the very voltage that the cycler idles at.

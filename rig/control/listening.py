@@ -1,4 +1,4 @@
-"""Orders from outside the controller: command rows, and signals."""
+"""Orders from outside the controller: signals, command rows, and `cellrig off`."""
 
 import signal
 import sys
@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from types import FrameType
 
+from rig.control.locks import InstrumentLocks
 from rig.control.outcome import Orders, Outcome
 from rig.errors import RigError
 from rig.store import Command, State, Store
@@ -51,7 +52,9 @@ def obeying_signals(orders: Iterable[Orders]) -> Iterator[None]:
 
 
 @contextmanager
-def obeying_commands(store: Store, orders: Mapping[int, Orders], after_id: int) -> Iterator[None]:
+def obeying_commands(
+    store: Store, orders: Mapping[int, Orders], after_id: int, locks: InstrumentLocks
+) -> Iterator[None]:
     """Poll for the sessions' commands, from a thread that a slow disk may hold up."""
     done = threading.Event()
 
@@ -59,6 +62,9 @@ def obeying_commands(store: Store, orders: Mapping[int, Orders], after_id: int) 
         last_id = after_id
         while not done.wait(_POLL_S):
             try:
+                if locks.is_asked_to_leave():
+                    for one in orders.values():
+                        stop(one, "`cellrig off`")
                 commands = store.commands_after(last_id)
             except RigError:
                 # The recorder meets the same failure, and ends the test if it lasts.

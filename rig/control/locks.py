@@ -15,8 +15,8 @@ from filelock import FileLock, Timeout
 from rig.errors import InputError, StorageError
 from rig.process import ProcessId
 
-# A guardian lets go within moments once its instrument answers.
-_GUARDIAN_PATIENCE_S = 4.0
+_LEAVING_PATIENCE_S = 6.0
+_REFRESH_EVERY_S = 3600.0
 
 
 class Holder(NamedTuple):
@@ -24,7 +24,8 @@ class Holder(NamedTuple):
 
     process: ProcessId
     purpose: str
-    is_guardian: bool = False
+    is_leaving: bool = False
+    """It has only to switch off or to close its files, so it is waited for and never ended."""
 
 
 def folder() -> Path:
@@ -44,11 +45,17 @@ def folder() -> Path:
 def holder_of(resource: str) -> Holder | None:
     """The living process that has the resource, if any."""
     try:
-        process, purpose, is_guardian = json.loads(_path(resource, ".json").read_bytes())
+        process, purpose, is_leaving = json.loads(_path(resource, ".json").read_bytes())
     except (OSError, ValueError):
         return None
-    holder = Holder(ProcessId(*process), purpose, is_guardian)
+    holder = Holder(ProcessId(*process), purpose, is_leaving)
     return holder if holder.process.find() else None
+
+
+def ask_to_leave(holder: Holder) -> None:
+    """Ask a controller to stop. Windows has no signal that would let it do so in good order."""
+    with suppress(OSError):
+        _request_path(holder.process).touch()
 
 
 class InstrumentLocks:
@@ -57,20 +64,22 @@ class InstrumentLocks:
     def __init__(self, resources: Iterable[str]) -> None:
         self._resources = sorted(set(resources))
         self._held: dict[str, FileLock] = {}
+        self._request: Path | None = None
+        self._refreshed_at = time.monotonic()
 
-    def acquire(self, purpose: str, *, is_guardian: bool = False) -> None:
+    def acquire(self, purpose: str, *, is_leaving: bool = False) -> None:
         """Take them all or none. `purpose` is what a second comer will be told."""
         try:
             for resource in self._resources:
                 self._take(resource)
-            self.describe(purpose, is_guardian=is_guardian)
+            self.describe(purpose, is_leaving=is_leaving)
         except BaseException:
             self.release()
             raise
 
-    def describe(self, purpose: str, *, is_guardian: bool = False) -> None:
+    def describe(self, purpose: str, *, is_leaving: bool = False) -> None:
         """Change what a second comer will be told."""
-        holder = json.dumps(Holder(ProcessId.own(), purpose, is_guardian))
+        holder = json.dumps(Holder(ProcessId.own(), purpose, is_leaving))
         for resource in self._held:
             # A full disk costs only the holder's name.
             with suppress(OSError):
@@ -78,6 +87,19 @@ class InstrumentLocks:
                 path.unlink(missing_ok=True)
                 with path.open("x", encoding="utf-8") as file:
                     file.write(holder)
+
+    def is_asked_to_leave(self) -> bool:
+        """Whether `ask_to_leave` was called. Also keeps cleaners of old files off the locks."""
+        with suppress(OSError):
+            if time.monotonic() - self._refreshed_at > _REFRESH_EVERY_S:
+                self._refreshed_at = time.monotonic()
+                for resource in list(self._held):
+                    os.utime(_path(resource, ".json"))
+                    os.utime(_path(resource, ".lock"))
+            if self._request:
+                self._request.unlink()
+                return True
+        return False
 
     def release(self) -> None:
         """Let go of all that are held."""
@@ -90,22 +112,27 @@ class InstrumentLocks:
     def _take(self, resource: str) -> None:
         path = _path(resource, ".lock")
         lock = FileLock(path, mode=0o666, thread_local=False)
-        give_up_at = time.monotonic() + _GUARDIAN_PATIENCE_S
+        give_up_at = time.monotonic() + _LEAVING_PATIENCE_S
         while True:
             try:
                 lock.acquire(timeout=0.1)
                 break
             except Timeout:
                 holder = holder_of(resource)
-                if (holder and not holder.is_guardian) or time.monotonic() > give_up_at:
+                if (holder and not holder.is_leaving) or time.monotonic() > give_up_at:
                     raise InputError(_busy(resource, holder)) from None
             except OSError as error:
                 raise _unusable(path.parent, error) from error
         self._held[resource] = lock
+        self._request = _request_path(ProcessId.own())
 
 
 def _path(resource: str, suffix: str) -> Path:
     return folder() / (hashlib.sha256(resource.encode()).hexdigest()[:24] + suffix)
+
+
+def _request_path(process: ProcessId) -> Path:
+    return folder() / f"stop-{process.pid}-{process.start_s:.1f}"
 
 
 def _busy(resource: str, holder: Holder | None) -> str:

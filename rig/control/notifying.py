@@ -12,7 +12,7 @@ from typing import Any
 from rig.errors import InputError
 
 _REPEAT_AFTER_S = 600.0
-_CLOSING_PATIENCE_S = 15.0
+_FLUSHING_PATIENCE_S = 15.0
 
 
 def unconfirmed_message(channel: str, failure: str) -> str:
@@ -54,10 +54,10 @@ class Notifier:
     def __init__(self, urls: Sequence[str], on_failure: Callable[[], None] = lambda: None) -> None:
         self._urls = urls
         self._on_failure = on_failure
-        self._outbox: queue.SimpleQueue[tuple[str, str] | None] = queue.SimpleQueue()
+        self._outbox: queue.SimpleQueue[tuple[str, str] | threading.Event] = queue.SimpleQueue()
         self._sent_at: dict[str, float] = {}
-        self._thread = threading.Thread(target=self._work, name="notifier", daemon=True)
-        self._thread.start()
+        if urls:
+            threading.Thread(target=self._work, name="notifier", daemon=True).start()
 
     def send(self, title: str, body: str) -> None:
         """Queue a message, unless one with that title has just gone out."""
@@ -66,13 +66,18 @@ class Notifier:
             self._sent_at[title] = now
             self._outbox.put((f"cellrig: {title}", body))
 
-    def close(self) -> None:
+    def flush(self) -> None:
         """Give what is queued a bounded time to go out."""
-        self._outbox.put(None)
-        self._thread.join(_CLOSING_PATIENCE_S)
+        if self._urls:
+            self._outbox.put(sent := threading.Event())
+            sent.wait(_FLUSHING_PATIENCE_S)
 
     def _work(self) -> None:
-        while message := self._outbox.get():
+        while True:
+            message = self._outbox.get()
+            if isinstance(message, threading.Event):
+                message.set()
+                continue
             title, body = message
             try:
                 delivered = _apprise(self._urls).notify(title=title, body=body)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from drivers.instruments import CyclerRatings, Envelope, Reading
+from drivers.instruments import CyclerRatings, Reading
 from profiles.steps import Quantity
 from rig.analysis.replay import ocv_curve
 from rig.control.checkpoint import CHECKPOINT, Checkpoint, Resumption
@@ -14,7 +14,7 @@ from rig.control.limits import LimitMonitor
 from rig.control.log import ChannelLog
 from rig.control.observation import Observation
 from rig.control.outcome import Outcome
-from rig.control.regulator import Regulator, Setpoint
+from rig.control.regulator import Regulator, Setpoint, envelope_within
 from rig.control.sequencer import ActiveStep, Interval, Sequencer, Verdict
 from rig.control.tally import Counters, Gauge
 from rig.control.thermal import ThermalMonitor
@@ -33,7 +33,6 @@ class Performance:
         job: Job,
         channel: str,
         ratings: CyclerRatings,
-        envelope: Envelope,
         climate: Climate,
         log: ChannelLog,
         feed: Callable[[Sample | Capacity], None],
@@ -46,10 +45,11 @@ class Performance:
         self._climate = climate
         self._log = log
         self._feed = feed
-        self._monitor = LimitMonitor(self._limits, ratings, self._capacity_ah, on_test.soc0)
-        self.thermal = ThermalMonitor(self._limits, climate, channel, log.warn)
+        self._monitor = LimitMonitor(on_test, ratings, log.warn)
+        self._thermal = ThermalMonitor(self._limits, climate, channel, log.warn)
+        envelope = envelope_within(on_test.envelope, ratings)
         self.regulator = Regulator(envelope, ratings, self._capacity_ah, at_rest)
-        self._sequencer = Sequencer(job.plan, climate, channel, ratings.min_period_s, log.note)
+        self._sequencer = Sequencer(job.plan, climate, channel, ratings, log.note)
         self._counters = Counters()
         self._gauge = Gauge(_initial_soc(on_test, at_rest))
         self._seq = 0
@@ -65,23 +65,23 @@ class Performance:
 
     def begin(self, clock_s: float) -> None:
         """Enter the plan, with the reading at rest as the sample at time 0."""
-        self.thermal.refresh(clock_s)
+        self._thermal.refresh(clock_s)
         self.now = self._observation(0.0, self.regulator.rest, settled=True)
         self._enter(self._sequencer.first(self.now), first_seq=0)
         self._sampled_step = self._step
 
     def resume(self, resumption: Resumption, time_s: float, clock_s: float) -> None:
         """Go on from a checkpoint, with the reading at rest as the first sample after the gap."""
-        checkpoint, last = resumption.checkpoint, resumption.sample
-        self._counters = Counters(*(getattr(last, name) for name in Counters._fields))
+        checkpoint = resumption.checkpoint
+        self._counters = checkpoint.counters
         self._gauge = checkpoint.gauge
         self._monitor.filled_ah = checkpoint.filled_ah
         self._monitor.emptied_ah = checkpoint.emptied_ah
         self.regulator.resistance_ohm = checkpoint.resistance_ohm
-        self._seq = last.seq + 1
+        self._seq = checkpoint.samples
         self._time_s = self._log.time_s = time_s
         self._flags = Flag.AFTER_GAP.value
-        self.thermal.refresh(clock_s)
+        self._thermal.refresh(clock_s)
         self.now = self._observation(checkpoint.now.plan_s, self.regulator.rest, settled=True)
         self._step = self._sampled_step = checkpoint.step
         self._rows.append(self._step)
@@ -111,7 +111,7 @@ class Performance:
             flags |= Flag.CLAMPED.value
         self._flags = flags
         electrical = self._monitor.check(reading, setpoint, moved_ah, settled)
-        thermal = self.thermal.check(clock_s)
+        thermal = self._thermal.check(clock_s)
         self.now = self._observation(plan_s, setpoint, settled)
         if electrical or thermal:
             self._flags |= Flag.TRIP.value
@@ -141,12 +141,7 @@ class Performance:
         """Record the latest measurement, once, with the checkpoint that it leads to."""
         if not self._unrecorded:
             return
-        reading, thermal, step, active = (
-            self._reading,
-            self.thermal,
-            self._sampled_step,
-            self.active,
-        )
+        reading, thermal, step = self._reading, self._thermal, self._sampled_step
         sample = Sample(
             self._seq,
             self._time_s,
@@ -159,10 +154,25 @@ class Performance:
             self._flags,
             *self._counters,
         )
+        self._seq += 1
+        self._unrecorded = False
+        rows, self._rows = self._rows, []
+        self.save(sample, *rows)
+        self._feed(sample)
+        for row in rows:
+            if isinstance(row, Capacity):
+                self._feed(row)
+
+    def save(self, *rows: Row) -> None:
+        """Have the rows committed together with a checkpoint at the latest measurement."""
+        active = self.active
         checkpoint = Checkpoint(
             active.cursor if active else None,
             self._step,
+            self._seq,
+            self._time_s,
             self.now,
+            self._counters,
             self._gauge,
             self._monitor.filled_ah,
             self._monitor.emptied_ah,
@@ -170,15 +180,8 @@ class Performance:
             self._climate.target_c,
             time.time(),
         )
-        rows, self._rows = self._rows, []
-        describe = partial(_describe, checkpoint, active, active.waiting_for if active else None)
-        self._log.journal.put((sample, *rows), describe)
-        self._feed(sample)
-        for row in rows:
-            if isinstance(row, Capacity):
-                self._feed(row)
-        self._seq += 1
-        self._unrecorded = False
+        waiting_for = active.waiting_for if active else None
+        self._log.journal.put(rows, partial(_describe, checkpoint, active, waiting_for))
 
     def close_step(self, reason: str) -> None:
         """Record why a step that was still under way has ended."""
@@ -244,7 +247,7 @@ class Performance:
             setpoint.current_a,
             setpoint.voltage_v if clamped else None,
             settled,
-            self.thermal.temperature_c,
+            self._thermal.temperature_c,
             net_ah,
             charge_wh - discharge_wh,
             self._soc(net_ah),

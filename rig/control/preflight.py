@@ -104,9 +104,9 @@ def require_sound_cell(
 
 def require_same_cell(limits: Limits, at_rest: Reading, resumption: Resumption) -> None:
     """The voltage is one that the session's cell could have relaxed to."""
-    sample, resistance_ohm = resumption.sample, resumption.checkpoint.resistance_ohm
-    drop_v = resistance_ohm * sample.current_a
-    unloaded_v = sample.voltage_v - drop_v
+    last = resumption.checkpoint.now
+    drop_v = resumption.checkpoint.resistance_ohm * last.current_a
+    unloaded_v = last.voltage_v - drop_v
     # Polarisation relaxes by up to twice the prompt drop, and by much more near either end.
     low_v = unloaded_v - _RESTED_WITHIN_V - 2 * max(drop_v, 0.0)
     high_v = unloaded_v + _RESTED_WITHIN_V - 2 * min(drop_v, 0.0)
@@ -118,5 +118,5 @@ def require_same_cell(limits: Limits, at_rest: Reading, resumption: Resumption) 
             f"not resumed: the cell reads {at_rest.voltage_v:.3f} V, but after the last sample of "
             f"session {resumption.session_id} it should rest between {low_v:.2f} and {high_v:.2f} "
             "V. It may have been swapped, or charged or drained since, which the counters would "
-            "miss. If you know it to be the same cell, add --accept-voltage."
+            "miss. If you know it to be the same cell, add --same-cell."
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from drivers import Instruments
 from drivers.clock import Clock, Task
-from rig.control import preflight
+from rig.control import preflight, unsaved
 from rig.control.announcing import Announcer, Listener
 from rig.control.channel import Channel
 from rig.control.checkpoint import Resumption
@@ -42,7 +42,6 @@ class Circumstances:
 
     resumptions: Mapping[str, Resumption] = field(default_factory=dict)
     run_key: str = field(default_factory=lambda: str(uuid.uuid4()))
-    accept_voltage: bool = False
     notify: tuple[str, ...] = ()
     cautions: tuple[Caution, ...] = ()
 
@@ -81,7 +80,7 @@ class Run:
         self._store = store
         self._given = circumstances or Circumstances()
         self._climate = Climate(
-            instruments.chamber, instruments.thermometers, list(job.cells), clock
+            instruments.chamber, instruments.thermometers, list(job.cells), clock, self._warn_all
         )
         self._locks = InstrumentLocks(() if job.simulation else job.resources())
         self._guard: Guard | None = None
@@ -105,10 +104,13 @@ class Run:
             session_ids = self._open_sessions(identities)
             recorder = self._start_recording(stack, session_ids, cautions, listener)
             by_session = {session_ids[name]: orders for name, orders in self.orders.items()}
-            stack.enter_context(obeying_commands(self._store, by_session, last_command_id))
+            stack.enter_context(
+                obeying_commands(self._store, by_session, last_command_id, self._locks)
+            )
             stack.callback(self._end_channels)
             on_start(Start(session_ids, [caution.message for caution in cautions]))
             self._supervise(recorder)
+            self._locks.describe("a run that is closing", is_leaving=True)
         channels = self._channels.items()
         return Result(
             session_ids,
@@ -128,8 +130,11 @@ class Run:
             preflight.require_same_instruments(identities[name], resumption)
         cautions = [*self._given.cautions, *validate_against(job, instruments)]
         for name in job.cells:
-            if name in resumptions and instruments.cyclers[name].is_on():
-                # It is this session's own: neither controller nor guardian lived to end it.
+            if (
+                name in resumptions
+                and resumptions[name].may_be_on
+                and instruments.cyclers[name].is_on()
+            ):
                 instruments.cyclers[name].off()
                 message = f"channel {name} was still on: its charge in the gap is unknown"
                 cautions.append(Caution("left-on", message, name))
@@ -141,7 +146,8 @@ class Run:
         )
         target_c = checkpoints[-1].chamber_target_c if checkpoints else None
         preflight.require_safe_climate(job, climate, self._clock.now(), target_c)
-        climate.target_c = target_c
+        if target_c is not None:
+            climate.set_target(target_c)
         return identities, cautions
 
     def _start_channels(self, stack: ExitStack) -> None:
@@ -167,7 +173,6 @@ class Run:
                 self._guard.pulses[name] if self._guard else Pulse(),
                 self.orders[name],
                 self._given.resumptions.get(name),
-                self._given.accept_voltage,
             )
             self._tasks.append(self._clock.spawn(f"channel {name}", channel.run))
         gates = [channel.gate for channel in self._channels.values()]
@@ -187,7 +192,9 @@ class Run:
     def _open_sessions(self, identities: dict[str, dict[str, str]]) -> dict[str, int]:
         job, store, resumptions = self._job, self._store, self._given.resumptions
         if resumptions:
-            runs.take_over(store, {r.session_id: r.sample.seq + 1 for r in resumptions.values()})
+            runs.take_over(
+                store, {r.session_id: r.checkpoint.samples for r in resumptions.values()}
+            )
             session_ids = {name: one.session_id for name, one in resumptions.items()}
         else:
             setups = {name: job.setup(name, identities[name]) for name in job.cells}
@@ -211,7 +218,7 @@ class Run:
         announcer = Announcer(job.bench.name, listener, notifier)
         stack.callback(announcer.close)
         recorder = Recorder(self._store, list(session_ids.values()))
-        stack.callback(self._close_recorder, recorder)
+        stack.callback(self._close_recorder, recorder, notifier)
         stack.callback(self._close_climate)
         estimations = {}
         for name, session_id in session_ids.items():
@@ -224,7 +231,7 @@ class Run:
                 job, name, recorder.journal(session_id), log, self.orders[name]
             )
             if resumption := self._given.resumptions.get(name):
-                log.time_s = resumption.sample.time_s
+                log.time_s = resumption.checkpoint.time_s
                 estimations[name].restore(self._store, session_id)
             for caution in cautions:
                 if caution.channel in (None, name):
@@ -263,6 +270,8 @@ class Run:
     def _end_channels(self) -> None:
         """However the run is left, no channel outlives it."""
         self._demand_end(fault("aborted", "the run could not go on"))
+        for channel in self._channels.values():
+            channel.gate.is_cancelled = channel.orders.leave = True
         self._await(self._tasks, float("inf"))
 
     def _close_climate(self) -> None:
@@ -270,8 +279,11 @@ class Run:
         pollers, self._pollers = self._pollers, []
         self._await(pollers, _CLOSING_PATIENCE_S)
         if pollers and (target_c := self._climate.unmet_target_c()) is not None:
-            for log in self._logs.values():
-                log.warn("chamber", f"the chamber could not be set to {target_c:g} °C")
+            self._warn_all("chamber", f"the chamber could not be set to {target_c:g} °C")
+
+    def _warn_all(self, code: str, message: str) -> None:
+        for log in list(self._logs.values()):
+            log.warn(code, message)
 
     def _await(self, tasks: list[Task], patience_s: float) -> None:
         give_up_s = self._clock.now() + patience_s
@@ -282,5 +294,12 @@ class Run:
         for log in self._logs.values():
             log.note("notify-failed", "a notification could not be delivered")
 
-    def _close_recorder(self, recorder: Recorder) -> None:
-        self._storage_failure = recorder.close()
+    def _close_recorder(self, recorder: Recorder, notifier: Notifier) -> None:
+        notifier.flush()
+        self._storage_failure = failure = recorder.close()
+        if failure:
+            endings = ((name, channel.outcome) for name, channel in self._channels.items())
+            trips = {n: end.message for n, end in endings if end and end.state is State.TRIPPED}
+            unsaved.leave(self._given.run_key, unsaved.Unsaved(failure, trips))
+            notifier.send(f"{self._job.bench.name}: unsaved", failure)
+            notifier.flush()

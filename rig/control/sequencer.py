@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from drivers.instruments import CyclerRatings
 from profiles.steps import Constant, Ending, Plan, Play, Quantity, SetChamber, Soak, Step
 from profiles.waveform import Mode
 from rig.control import cursor as cursors
@@ -65,7 +66,7 @@ class ActiveStep:
     """One step from its start to its verdict."""
 
     def __init__(
-        self, plan: Plan, cursor: Cursor, climate: Climate, channel: str, min_period_s: float
+        self, plan: Plan, cursor: Cursor, climate: Climate, channel: str, ratings: CyclerRatings
     ) -> None:
         self.cursor = cursor
         self.step = step = cursors.step_at(plan, cursor)
@@ -73,7 +74,7 @@ class ActiveStep:
         self.waiting_for = _OTHERS if isinstance(step, SetChamber) else None
         self._climate = climate
         self._channel = channel
-        self._min_period_s = min_period_s
+        self._ratings = ratings
         self._loops = cursors.loops_at(plan, cursor.passes)
         self._watches = [
             *(
@@ -97,6 +98,7 @@ class ActiveStep:
         self._may_stall = self._end_plan_s == math.inf and not tapers
         self._stalled_since_s: float | None = None
         self._settled_since_s: float | None = None
+        self._soaking_since_s: float | None = None
 
     def interval(self, plan_s: float) -> Interval:
         """The next sample falls a period on, or where the step or a profile's row ends."""
@@ -105,13 +107,13 @@ class ActiveStep:
         boundary_s = self._end_plan_s
         if isinstance(step, Play):
             # Rows too short for the cycler are passed over here, and averaged below.
-            soonest_s = elapsed_s + max(self._min_period_s - 2 * TIME_TOLERANCE_S, 0.0)
+            soonest_s = elapsed_s + max(self._ratings.min_period_s - 2 * TIME_TOLERANCE_S, 0.0)
             boundary_s = min(boundary_s, began_s + step.profile.next_change(soonest_s))
             end_s = plan_s + period_s
         else:
             end_s = began_s + (math.floor((elapsed_s + TIME_TOLERANCE_S) / period_s) + 1) * period_s
         # A boundary just after the tick takes its place, so that no sliver of an interval is left.
-        if boundary_s <= end_s + min(max(self._min_period_s, period_s / 10), period_s / 2):
+        if boundary_s <= end_s + min(max(self._ratings.min_period_s, period_s / 10), period_s / 2):
             end_s = boundary_s
         if isinstance(step, Play):
             end_s = max(end_s, plan_s + TIME_TOLERANCE_S)
@@ -140,7 +142,7 @@ class ActiveStep:
         if isinstance(step, SetChamber) and (
             together or self._climate.rendezvous.may_pass(self._channel, step.line)
         ):
-            self._climate.target_c = step.temperature_c
+            self._climate.set_target(step.temperature_c)
             return True
         return False
 
@@ -184,16 +186,20 @@ class ActiveStep:
         return Verdict("settled") if climate.rendezvous.may_pass(self._channel, soak.line) else None
 
     def _settled_for_s(self, soak: Soak, now: Observation, target_c: float) -> float | None:
-        if now.temperature_c is None or abs(now.temperature_c - target_c) > soak.tolerance_c:
-            self._settled_since_s = None
-            return None
-        if self._settled_since_s is None:
-            self._settled_since_s = now.plan_s
-        return now.plan_s - self._settled_since_s
+        # A stale reading changes nothing: one that stays stale trips within seconds.
+        if now.temperature_c is not None:
+            if abs(now.temperature_c - target_c) > soak.tolerance_c:
+                self._settled_since_s = None
+            elif self._settled_since_s is None:
+                self._settled_since_s = now.plan_s
+        return None if self._settled_since_s is None else now.plan_s - self._settled_since_s
 
     def _refuse_endless_soak(self, soak: Soak, now: Observation, target_c: float) -> None:
-        elapsed_s = now.plan_s - self.cursor.began.plan_s
-        if elapsed_s > soak.duration_s + soak.timeout_s:
+        # Not from the step's start, so that a resumed soak has its whole time again.
+        if self._soaking_since_s is None:
+            self._soaking_since_s = now.plan_s
+        elapsed_s = now.plan_s - self._soaking_since_s
+        if self._settled_since_s is None and elapsed_s > soak.duration_s + soak.timeout_s:
             present = "unknown" if now.temperature_c is None else f"{now.temperature_c:.1f} °C"
             raise EndOfTest(
                 fault(
@@ -204,7 +210,9 @@ class ActiveStep:
             )
 
     def _refuse_stall(self, now: Observation) -> None:
-        if now.regulated_v is None or abs(now.c_rate) > _STALLED_C:
+        is_spent = now.regulated_v is not None and abs(now.c_rate) <= _STALLED_C
+        rounds_to_zero = 0 < abs(now.setpoint_a) < self._ratings.current_resolution_a / 2
+        if not (is_spent or rounds_to_zero):
             self._stalled_since_s = None
         elif self._stalled_since_s is None:
             self._stalled_since_s = now.plan_s
@@ -212,8 +220,8 @@ class ActiveStep:
             raise EndOfTest(
                 trip(
                     "stalled",
-                    f"line {self.step.line}: the cell is held at {now.regulated_v:g} V with next "
-                    "to no current, so this step cannot reach its ending",
+                    f"line {self.step.line}: next to no current has flowed for "
+                    f"{duration(_STALLED_S)} at {now.voltage_v:.3f} V, so the step cannot end",
                 )
             )
 
@@ -232,13 +240,13 @@ class Sequencer:
         plan: Plan,
         climate: Climate,
         channel: str,
-        min_period_s: float,
+        ratings: CyclerRatings,
         note: Callable[[str, str], None],
     ) -> None:
         self._plan = plan
         self._climate = climate
         self._channel = channel
-        self._min_period_s = min_period_s
+        self._ratings = ratings
         self._note = note
 
     def first(self, now: Observation) -> ActiveStep | None:
@@ -259,7 +267,7 @@ class Sequencer:
         """The step that the cursor is on."""
         if cursor is None:
             return None
-        return ActiveStep(self._plan, cursor, self._climate, self._channel, self._min_period_s)
+        return ActiveStep(self._plan, cursor, self._climate, self._channel, self._ratings)
 
     def _enter(self, cursor: Cursor | None, *, together: bool = False) -> ActiveStep | None:
         # `Set chamber` is a step of its own only while it has to wait for other channels.

@@ -3,7 +3,7 @@
 from collections import deque
 
 from drivers.clock import Clock
-from rig.cell import Limits
+from rig.control.climate import HEAT_CODES, Climate
 from rig.control.link import CyclerLink
 from rig.control.log import ChannelLog
 from rig.control.notifying import unconfirmed_message
@@ -37,9 +37,9 @@ class Shutdown:
         self._orders = orders
         self._patience_s = patience_s
 
-    def before_start(self) -> str | None:
-        """Switch off a channel that has no session yet. Returns the alarm, if that fails."""
-        failure = self._insist(self._link.try_off())
+    def without_session(self, failure: str | None) -> str | None:
+        """Insist on "off" for a channel that never started. Returns the alarm, if that fails."""
+        failure = self._insist(failure)
         return failure and unconfirmed_message(self._channel, failure)
 
     def conclude(
@@ -56,6 +56,9 @@ class Shutdown:
             performance.close_step(outcome.state)
         log.event(_SEVERITY.get(outcome.state, Severity.CRITICAL), outcome.code, outcome.message)
         if failure:
+            if outcome.state is State.TRIPPED:
+                # At once, so that a crash in the coming seconds cannot make the test resumable.
+                log.change_state(outcome.state, outcome.message)
             alarm = unconfirmed_message(self._channel, failure)
             log.event(Severity.CRITICAL, OFF_UNCONFIRMED, alarm)
             if self._insist(failure):
@@ -67,25 +70,36 @@ class Shutdown:
         return outcome
 
     def watch_temperature(
-        self, thermal: ThermalMonitor, limits: Limits, log: ChannelLog, origin_s: float
+        self,
+        outcome: Outcome,
+        thermal: ThermalMonitor,
+        climate: Climate,
+        log: ChannelLog,
+        origin_s: float,
     ) -> None:
-        """After a trip, record the temperature until it is within its limit and not rising."""
+        """A cell that is off may yet overheat, so check it for as long as another is on test.
+
+        After a trip, also record its temperature until that is within its limit and not rising.
+        """
+        left_s = WATCH_AT_MOST_S if outcome.state is State.TRIPPED else 0
+        is_reported = outcome.code in HEAT_CODES
         recent: deque[float | None] = deque(maxlen=WATCH_AT_LEAST_S)
-        for _ in range(0 if thermal.is_blind else WATCH_AT_MOST_S):
-            if self._orders.leave:
-                return
+        while not thermal.is_blind and (
+            climate.rendezvous.has_live_channels or (left_s and not self._orders.leave)
+        ):
             self._clock.sleep(1.0)
-            now_s = self._clock.now()
-            thermal.refresh(now_s)
-            log.journal.put((Aftermath(round(now_s - origin_s, 3), thermal.cell_c, thermal.air_c),))
-            recent.append(thermal.temperature_c)
-            before_c, now_c = recent[0], recent[-1]
-            worrying = now_c is not None and (
-                now_c > limits.max_temperature_c
-                or (before_c is not None and now_c > before_c + _STILL_RISING_C)
-            )
-            if len(recent) == WATCH_AT_LEAST_S and not worrying:
-                return
+            thermal.refresh(self._clock.now())
+            log.time_s = round(self._clock.now() - origin_s, 3)
+            heat = thermal.check_limits()
+            is_hot = heat is not None and heat.code in HEAT_CODES
+            if heat and is_hot and not is_reported:
+                is_reported, left_s = True, WATCH_AT_MOST_S
+                log.event(Severity.CRITICAL, heat.code, f"with its output off, {heat.message}")
+                climate.answer_trip(self._channel, heat)
+            if left_s:
+                log.journal.put((Aftermath(log.time_s, thermal.cell_c, thermal.air_c),))
+                recent.append(thermal.temperature_c)
+                left_s = left_s - 1 if is_hot or not _has_settled(recent) else 0
 
     def _insist(self, failure: str | None) -> str | None:
         began_s = self._clock.now()
@@ -95,3 +109,9 @@ class Shutdown:
         if failure:
             self._link.hand_over()
         return failure
+
+
+def _has_settled(recent: deque[float | None]) -> bool:
+    before_c, now_c = recent[0], recent[-1]
+    is_rising = before_c is not None and now_c is not None and now_c > before_c + _STILL_RISING_C
+    return len(recent) == WATCH_AT_LEAST_S and not is_rising

@@ -10,7 +10,7 @@ from drivers import AddressError, Bench, Cycler, InstrumentError, RealClock, ass
 from rig.control import locks
 from rig.errors import RigError
 
-_HOLDER_PATIENCE_S = 2.0
+_HOLDER_PATIENCE_S = 3.0
 _TRY_FOR_S = 5.0
 
 
@@ -49,8 +49,18 @@ def _switch_off(cycler: Cycler, resources: tuple[str, ...]) -> Exception | None:
 def _end_holder(resource: str) -> None:
     # A controller holds the port, and would take an output that goes off under it for a fault.
     holder = locks.holder_of(resource)
-    if holder and not holder.is_guardian and (process := holder.process.find()):
+    if holder is None or holder.is_leaving:
+        return
+    locks.ask_to_leave(holder)
+    if not _has_left(resource, holder) and (process := holder.process.find()):
         process.terminate()
-        give_up_at = time.monotonic() + _HOLDER_PATIENCE_S
-        while locks.holder_of(resource) == holder and time.monotonic() < give_up_at:
-            time.sleep(0.02)
+        _has_left(resource, holder)
+
+
+def _has_left(resource: str, holder: locks.Holder) -> bool:
+    give_up_at = time.monotonic() + _HOLDER_PATIENCE_S
+    while locks.holder_of(resource) == holder:
+        if time.monotonic() > give_up_at:
+            return False
+        time.sleep(0.02)
+    return True

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from rig.cell import Limits
 
 # As fractions of the voltage window. Plans often charge and discharge a little inside it.
-_FULL_ABOVE = 0.9
+_FULL_ABOVE = 0.85
 _EMPTY_BELOW = 0.45
 _ANCHOR_ABOVE = 0.965
 _TAPERED_C = 0.1
@@ -48,11 +48,13 @@ class Gauge(NamedTuple):
         self, limits: Limits, capacity_ah: float, net_ah: float, voltage_v: float, current_a: float
     ) -> "Gauge":
         """The gauge after a hold, or a charge that ended on its voltage."""
-        height = _height(limits, voltage_v)
-        if height < _FULL_ABOVE:
+        if voltage_v < full_v(limits):
             return self
         gauge = self._replace(full_at_ah=net_ah)
-        if height >= _ANCHOR_ABOVE and abs(current_a) <= _TAPERED_C * capacity_ah:
+        if (
+            voltage_v >= _within(limits, _ANCHOR_ABOVE)
+            and abs(current_a) <= _TAPERED_C * capacity_ah
+        ):
             return gauge._replace(soc_at_zero=1 - net_ah / capacity_ah)
         return gauge
 
@@ -60,7 +62,7 @@ class Gauge(NamedTuple):
         """The gauge after a discharge that ended on its voltage."""
         if self.full_at_ah is None or self.full_at_ah <= net_ah:
             return self
-        if _height(limits, voltage_v) > _EMPTY_BELOW:
+        if voltage_v > empty_v(limits):
             return self
         measured_ah = self.full_at_ah - net_ah
         return Gauge(
@@ -68,5 +70,15 @@ class Gauge(NamedTuple):
         )
 
 
-def _height(limits: Limits, voltage_v: float) -> float:
-    return (voltage_v - limits.min_voltage_v) / (limits.max_voltage_v - limits.min_voltage_v)
+def full_v(limits: Limits) -> float:
+    """A charge that ends at or above this has filled the cell."""
+    return _within(limits, _FULL_ABOVE)
+
+
+def empty_v(limits: Limits) -> float:
+    """A discharge that ends at or below this has emptied it."""
+    return _within(limits, _EMPTY_BELOW)
+
+
+def _within(limits: Limits, fraction: float) -> float:
+    return limits.min_voltage_v + fraction * (limits.max_voltage_v - limits.min_voltage_v)

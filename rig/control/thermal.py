@@ -43,18 +43,21 @@ class ThermalMonitor:
         """Refresh, and return the trip that the temperatures call for, if any."""
         self.refresh(now_s)
         probe, air = self._probe, self._climate.air
-        outcome = None
-        if probe and self.cell_c is not None:
-            outcome = check_temperature(self._limits, self.cell_c, "the cell")
-            outcome = outcome or self._check_rise(probe)
-        elif self.air_c is not None:
-            outcome = check_temperature(self._limits, self.air_c, "the chamber's air")
         return (
-            outcome
+            self.check_limits()
             or self._check_age(probe, self.cell_c, "thermometer-lost", now_s)
             or self._check_age(air, self.air_c, "chamber-lost", now_s)
             or self._climate.emergency
         )
+
+    def check_limits(self) -> Outcome | None:
+        """The trip for a cell that is too hot, too cold or heating too fast."""
+        if self._probe and self.cell_c is not None:
+            outcome = check_temperature(self._limits, self.cell_c, "the cell")
+            return outcome or self._check_rise(self._probe)
+        if self.air_c is not None:
+            return check_temperature(self._limits, self.air_c, "the chamber's air")
+        return None
 
     def _check_rise(self, probe: Sensor) -> Outcome | None:
         rise, most = probe.latest.rise_c_per_min, self._limits.max_temperature_rise_c_per_min

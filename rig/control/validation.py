@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 from drivers import Instruments
 from drivers.instruments import ChamberRatings, CyclerRatings
-from profiles.steps import Constant, Ending, Play, Quantity, Repeat, SetChamber, Soak, Step
+from profiles.steps import Constant, Ending, Plan, Play, Quantity, Repeat, SetChamber, Soak, Step
 from profiles.waveform import Mode
 from rig.control.job import CellOnTest, Job
 from rig.control.limits import MAX_CHARGE_FRACTION
 from rig.control.observation import describe
+from rig.control.tally import empty_v, full_v
 from rig.errors import InputError
 
 _ROUNDING = 1 + 1e-9
@@ -79,6 +80,7 @@ def _mistakes(item: Step | Repeat, loops: Sequence[Repeat], rig: _Rig) -> Iterat
             if mistake := _ending_mistake(ending, rig):
                 yield f"the ending {describe(ending)} {mistake}"
     if isinstance(item, Repeat):
+        yield from _capacity_mistakes(item, rig)
         return
     if item.period_s * _ROUNDING < rig.cycler.min_period_s:
         yield (
@@ -94,6 +96,30 @@ def _mistakes(item: Step | Repeat, loops: Sequence[Repeat], rig: _Rig) -> Iterat
         lowest_v = _lowest_voltage(item, loops, rig)
         for mode, value in _extremes(item):
             yield from _load_mistakes(mode, value, lowest_v, rig)
+
+
+def _capacity_mistakes(loop: Repeat, rig: _Rig) -> Iterator[str]:
+    if not any(e.quantity in (Quantity.HEALTH, Quantity.CAPACITY) for e in loop.endings):
+        return
+    inside = [item for item, _ in Plan("", "", loop.body).walk()]
+    voltages = [
+        ending
+        for item in inside
+        if isinstance(item, Constant | Play | Repeat)
+        for ending in item.endings
+        if ending.quantity is Quantity.VOLTAGE
+    ]
+    tops_v = [ending.value for ending in voltages if ending.rising]
+    tops_v += [
+        one.value for one in inside if isinstance(one, Constant) and one.mode is Mode.VOLTAGE
+    ]
+    top_v, bottom_v = full_v(rig.on_test.limits), empty_v(rig.on_test.limits)
+    fills = any(voltage_v >= top_v for voltage_v in tops_v)
+    if not fills or not any(not e.rising and e.value <= bottom_v for e in voltages):
+        yield (
+            "this loop ends on capacity, but never measures it. Give it a charge to "
+            f"{top_v:.3g} V or more, and a discharge until {bottom_v:.3g} V or less."
+        )
 
 
 def _extremes(step: Constant | Play) -> list[tuple[Mode, float]]:

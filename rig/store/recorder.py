@@ -55,6 +55,7 @@ class Recorder:
         self._due = threading.Event()
         self._closing = False
         self._abandoned = False
+        self._is_complete = False
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._thread.start()
 
@@ -79,7 +80,7 @@ class Recorder:
         self._due.set()
         self._thread.join(_CLOSING_PATIENCE_S)
         self._abandoned = True
-        if not self._waiting():
+        if self._is_complete:
             return None
         return f"{self._error}. {self._rescue([*self._taken, *self._queue.copy()])}"
 
@@ -98,6 +99,7 @@ class Recorder:
                 time.sleep(COMMIT_PERIOD_S)
                 continue
             if closing:
+                self._is_complete = True
                 return
             self._due.wait(began + COMMIT_PERIOD_S - time.monotonic())
 

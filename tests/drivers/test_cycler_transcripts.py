@@ -150,8 +150,8 @@ def test_ea_psb():
         SINK:CURR:PROT? -> 4.0 A
         SINK:POW 10000
         SINK:POW? -> 10000 W
-        SYST:COMM:MON:TIM 5
-        SYST:COMM:MON:TIM? -> 5
+        SYST:COMM:MON:TIM 10
+        SYST:COMM:MON:TIM? -> 10
         SYST:COMM:MON:ACT ON
         SYST:COMM:MON:ACT? -> ON
         :SYST:ERR? -> 0,"No error"
@@ -194,7 +194,7 @@ def test_itech():
         {programmed("VOLT:PROT 4.3", "VOLT:PROT:STAT ON")}
         {programmed("VOLT:UND:PROT 2.4", "VOLT:UND:PROT:STAT ON")}
         {programmed("CURR:PROT 3.75", "CURR:PROT:STAT ON")}
-        {programmed("OUTP:PROT:WDOG:DEL 5", "OUTP:PROT:WDOG:STAT ON")}
+        {programmed("OUTP:PROT:WDOG:DEL 10", "OUTP:PROT:WDOG:STAT ON")}
         :SYST:ERR? -> +0,"No error"
         {rest}
         MEAS:VOLT? -> 3.7

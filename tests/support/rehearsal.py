@@ -2,7 +2,6 @@
 
 import functools
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 from drivers import assemble
@@ -97,18 +96,22 @@ class Rehearsal:
             self.perform()
         finally:
             Journal.put = put
+        return self.mark_dead()
+
+    def mark_dead(self):
         with self.store.database.write() as connection:
             for session_id in self.result.session_ids.values():
                 writing.update_session(connection, session_id, process_start_s=-1.0)
         return self
 
-    def resume(self, after_s=30.0, **circumstances):
+    def resume(self, after_s=30.0, same_cell=False):
         """Make the run that goes on; `perform` or `crash_at` then starts it."""
         self.clock.sleep(after_s)
         session = self.session()
+        # Here the cell outlives the controller, as a real one does.
         job, resumptions = reopen(self.store, session)
-        given = replace(Circumstances(resumptions, session.run_key), **circumstances)
-        self._prepare(job, given)
+        resumptions = {n: r._replace(is_vouched_for=same_cell) for n, r in resumptions.items()}
+        self._prepare(job, Circumstances(resumptions, session.run_key))
         return self
 
     def session(self, channel="1"):

@@ -2,8 +2,8 @@
 
 import pytest
 
-from rig.control.climate import Rendezvous
-from rig.store import Flag, State
+from rig.control.rendezvous import Rendezvous
+from rig.store import Flag, State, runs
 from tests.support.rehearsal import demo_cell
 
 
@@ -24,6 +24,24 @@ def test_an_over_temperature_stops_every_cell_in_the_chamber(rehearse):
 
     assert run.outcome("1")[:2] == (State.TRIPPED, "neighbour")
     assert run.session("1").duration_s - run.session("2").duration_s <= 1
+
+
+def test_a_cell_that_overheats_after_its_own_test_has_ended_stops_the_others(rehearse):
+    faults = ["power-cycle:1@5", "runaway:1@60"]
+    run = rehearse("Rest for 1 h", cells=[demo_cell()] * 2, faults=faults).perform()
+
+    assert (run.session("1").state, run.outcome("2").code) == (State.FAULTED, "neighbour")
+    assert "with its output off" in run.events("1")[-1].message
+
+
+def test_a_channel_that_fails_while_the_sessions_are_opened_holds_nobody_up(rehearse, monkeypatch):
+    plan = "Rest for 2 s\nSet chamber to 20 degC\nRest for 2 s"
+    run = rehearse(plan, cells=[demo_cell()] * 2, faults=["power-cycle:1@1+0.1"])
+    open_sessions = runs.open_sessions
+    monkeypatch.setattr(runs, "open_sessions", lambda *a: run.clock.sleep(3) or open_sessions(*a))
+    run.perform()
+
+    assert [session.state for session in run.store.sessions()] == ["faulted", "completed"]
 
 
 def test_the_chamber_changes_only_once_the_slowest_channel_is_ready(rehearse):

@@ -156,7 +156,7 @@ def test_off_ends_a_run_that_holds_the_bench(lab):
     assert lab.call("off", "--bench", "bench.toml")[0] == 0
     finish(process)
     lab.off_after(time.time())
-    assert not lab.sessions()[0].state.is_live
+    assert lab.sessions()[0].state is State.STOPPED
 
 
 @posix_only

@@ -3,11 +3,12 @@ import time
 import pytest
 
 import estimators
-from drivers import WrongInstrumentError
+from drivers import InstrumentError, WrongInstrumentError
 from rig.analysis.replay import cell_info
 from rig.control import estimation
+from rig.control.resuming import reopen
 from rig.errors import InputError, UnsafeError
-from rig.store import Flag, State
+from rig.store import Flag, Setup, State, runs, writing
 from tests.support.rehearsal import demo_cell
 
 
@@ -77,16 +78,17 @@ def drain(run, duration_s):
     cycler.apply(-2, 2.5)
     run.clock.sleep(duration_s)
     cycler.off()
+    return cycler
 
 
 def test_a_cell_whose_voltage_has_moved_is_refused_unless_accepted(rehearse):
     run = rehearse("Discharge at 1 A for 20 s", soc0=0.9).crash_at(10)
     drain(run, 1500)
 
-    with pytest.raises(UnsafeError, match="--accept-voltage"):
+    with pytest.raises(UnsafeError, match="--same-cell"):
         run.resume().perform()
     assert run.session().state is State.INTERRUPTED
-    assert run.resume(accept_voltage=True).perform().session().state is State.COMPLETED
+    assert run.resume(same_cell=True).perform().session().state is State.COMPLETED
 
 
 @pytest.mark.parametrize(
@@ -102,6 +104,60 @@ def test_a_cell_that_has_only_relaxed_is_accepted(rehearse, name, plan, soc0):
     run = rehearse(plan, cells=[demo_cell(name=name)], soc0=soc0).crash_at(150)
 
     assert run.resume(after_s=7200).crash_at(5).codes().count("gap") == 1
+
+
+def as_if_real(run):
+    with run.store.database.write() as connection:
+        for session in run.store.sessions():
+            writing.update_session(connection, session.id, simulated=False)
+
+
+def test_after_a_long_time_the_cell_must_be_vouched_for(rehearse, monkeypatch):
+    run, wall = rehearse("Rest for 20 s").crash_at(10), time.time
+    as_if_real(run)
+    assert reopen(run.store, run.session())
+    monkeypatch.setattr(time, "time", lambda: wall() + 13 * 3600)
+
+    with pytest.raises(InputError, match="--same-cell"):
+        reopen(run.store, run.session())
+    assert reopen(run.store, run.session(), same_cell=True)
+
+
+def test_after_another_test_on_its_channel_the_cell_must_be_vouched_for(rehearse):
+    run = rehearse("Rest for 20 s").crash_at(10)
+    runs.open_sessions(run.store, "other", "plan", run.session().bench, {"1": Setup()})
+    as_if_real(run)
+
+    with pytest.raises(InputError, match="session 2 has run there"):
+        reopen(run.store, run.session())
+
+
+@pytest.mark.parametrize("has_crashed", [True, False])
+def test_an_output_found_on_is_taken_over_only_if_it_may_be_the_sessions(rehearse, has_crashed):
+    run = rehearse("Rest for 20 s", faults=[] if has_crashed else ["power-cycle@5"])
+    (run.crash_at(10) if has_crashed else run.perform()).resume()
+    drain(run, 0).on()
+
+    if has_crashed:
+        assert "left-on" in run.perform().codes()
+    else:
+        with pytest.raises(InstrumentError, match="already on"):
+            run.perform()
+
+
+def test_a_long_period_loses_no_charge_to_a_crash(rehearse):
+    run = rehearse("Sample every 1 h\nCharge at 1 A for 100 s").crash_at(90.1).resume().perform()
+
+    assert run.truth().net_ah * 3600 == pytest.approx(100, abs=0.3)
+    assert run.samples()[-1].charge_ah * 3600 == pytest.approx(100, abs=0.3)
+
+
+def test_a_soak_that_timed_out_gets_its_whole_time_again(rehearse):
+    plan = "Sample every 1 min\nSet chamber to 18 degC\nSoak for 10 s timeout 1 min"
+    run = rehearse(plan).perform()
+    assert run.outcome().code == "soak-timeout"
+
+    assert run.resume().perform().session().duration_s > 140
 
 
 def test_another_instrument_is_refused(rehearse):

@@ -5,8 +5,9 @@ import time
 
 import pytest
 
-from drivers import Bench, InstrumentError
+from drivers import Bench, ChamberReading, InstrumentError
 from rig.control import estimation, performance
+from rig.control.drift import Drift
 from rig.control.outcome import Outcome
 from rig.errors import UnsafeError
 from rig.simulation import builtin_bench
@@ -175,6 +176,56 @@ def test_a_chamber_that_never_settles_fails_the_soak(rehearse):
     assert abs(run.truth().net_ah) < 1e-5
 
 
+def test_a_blip_of_the_thermometer_does_not_restart_a_soak(rehearse):
+    run = rehearse("Soak for 60 s", faults=["silence:thermometer@30+10"]).perform()
+
+    assert run.session().duration_s == 61
+
+
+def test_a_setpoint_changed_at_the_panel_warns_and_the_plans_next_is_sent(rehearse):
+    run = rehearse("Set chamber to 30 degC\nRest for 30 s\nSet chamber to 30 degC\nRest for 9 s")
+    run.at(10.3, lambda: run.instruments.chamber.set_temperature(10))
+    run.perform().clock.sleep(3600)
+
+    assert run.codes().count("chamber-drift") == 1
+    assert run.sim.air_c() == pytest.approx(30, abs=0.5)
+
+
+def test_air_that_has_left_its_target_warns_once_but_a_ramp_does_not():
+    drift = Drift(45)
+    air_c = [25] * 900 + [45] * 10 + [49] * 900
+    warned = [t for t, c in enumerate(air_c) if drift.warning(ChamberReading(c, 45), t)]
+
+    assert warned == [909 + 301]
+
+
+def on_cycler(driver):
+    table = builtin_bench([demo_cell()]).model_dump(mode="json")
+    table["channels"]["1"]["cycler"] = {"driver": driver, "resource": "TCPIP0::<a>::1::SOCKET"}
+    return Bench.model_validate(table)
+
+
+def test_an_open_lead_under_fast_power_control_is_no_empty_cell(rehearse):
+    plan = "Sample every 0.1 s\nDischarge at 3 W until 2.5 V"
+    run = rehearse(plan, bench=on_cycler("itech-it6000c"), soc0=0.9, faults=["open-lead@5"])
+
+    assert run.perform().session().state is State.TRIPPED
+
+
+def test_a_current_too_small_for_the_cycler_to_see_is_no_open_lead(rehearse):
+    plan = "Rest for 2 s\nHold at 4.2 V for 5 s"
+    cell = demo_cell(0.004, max_charge_current_a=0.02, max_discharge_current_a=0.02)
+    run = rehearse(plan, cells=[cell], bench=on_cycler("maccor"), soc0=0.85).perform()
+
+    assert run.session().state is State.COMPLETED
+
+
+def test_a_current_that_the_cycler_rounds_to_zero_does_not_run_for_ever(rehearse):
+    run = rehearse("Charge at 2 mA until 4.2 V", bench=on_cycler("itech-it6000c")).perform()
+
+    assert run.outcome().code == "stalled"
+
+
 def test_a_bug_in_the_loop_switches_off(rehearse, monkeypatch):
     run = rehearse(LONG)
     run.at(5, lambda: monkeypatch.setattr(performance.Performance, "decide", None))
@@ -303,7 +354,7 @@ def test_without_a_thermometer_the_chambers_air_is_judged(rehearse):
         cells=[demo_cell(max_temperature_c=30)],
         bench=bench_without("thermometer"),
     )
-    run.at(9, lambda: setattr(run.run._climate, "target_c", 40))
+    run.at(9.3, lambda: run.instruments.chamber.set_temperature(40))
 
     assert "the chamber's air" in run.perform().outcome().message
 

@@ -7,6 +7,7 @@ import time
 import pytest
 from sqlalchemy import event
 
+from rig.errors import InputError
 from rig.store import State, database, recorder
 
 PLAN = "Discharge at 0.1 A for 10 min"
@@ -59,6 +60,17 @@ def test_a_lasting_lock_stops_the_test_and_the_rest_is_saved_elsewhere(
     taken = int(-run.truth().net_ah / 0.1 * 3600 + 0.01) + 1
     assert seqs == list(range(taken))
     assert taken < 400
+
+
+def test_a_trip_that_could_not_be_written_is_still_final(rehearse):
+    run = rehearse(PLAN, faults=["open-lead@20+2"])
+    run.at(9, lambda: time.sleep(0.1))
+    other = lock_at(run, 10)
+    run.perform()
+    other.close()
+
+    with pytest.raises(InputError, match="tripped while"):
+        run.mark_dead().resume()
 
 
 def test_a_full_disk_stops_the_test_with_what_was_committed_intact(rehearse, monkeypatch, tmp_path):

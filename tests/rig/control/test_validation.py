@@ -51,6 +51,10 @@ def run(cli, tmp_path):
         ("Soak for 1 min", "no chamber"),
         ("Rest for 1 s (0.01 s period)", "cannot answer every"),
         ("Discharge at 1 A", "ending"),
+        (
+            "Repeat until 80% capacity:\n Charge at 1C until 3.9 V\n Discharge at 1C until 3 V",
+            "never measures it",
+        ),
     ],
 )
 def test_a_mistake_names_its_line_and_cause(run, line, words):
