@@ -110,7 +110,7 @@ class _ResistanceWatch(Saveable):
             return False
         rise = r0_ohm / self.reference_ohm - 1.0
         if self._sudden and soc is not None and soc < _NEARLY_EMPTY:
-            rise *= 0.5
+            rise /= 3.0
         beyond = rise < 0.5 * self._rise if self.active else rise > self._rise
         self._beyond_s = self._beyond_s + step_s if beyond else 0.0
         if self._beyond_s < _RISE_LASTS_S:

@@ -31,7 +31,7 @@ class DivergenceWatch(Saveable):
         self._plain_miss_v2 += 0.01 * (intake.miss_v * intake.miss_v - self._plain_miss_v2)
         # A filter that a bare resistor beats by far is taking its own errors for noise.
         beaten = self.lessons > _SETTLED_AFTER and noise_v2 > _SMALL_V2 + 9.0 * self._plain_miss_v2
-        if beaten or self._steady_soc > _STEADY_SOC or not 0.1 < r0_ohm / intake.resistance_ohm < 4:
+        if beaten or self._steady_soc > _STEADY_SOC or not intake.bears_out(r0_ohm):
             return intake.resistance_ohm
         # R0 has leapt, as at a loose contact, if several jumps across it in a row are far off.
         if jump_v * jump_v > _SMALL_V2 + 16.0 * noise_v2 and not intake.lag:

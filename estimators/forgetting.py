@@ -134,7 +134,10 @@ class _LeastSquares(Regression):
             ocv_v,
             None,
             None,
-            excited and ocv_v is not None and self._blocks >= CONVERGED_AFTER_BLOCKS,
+            excited
+            and r0_ohm is not None
+            and self._blocks >= CONVERGED_AFTER_BLOCKS
+            and self._intake.bears_out(r0_ohm),
             self._covariance_norm,
             math.sqrt(self._mean_square_v2),
             None,

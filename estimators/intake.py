@@ -43,7 +43,7 @@ class Intake(Saveable):
         """Counts the times that what was learned became void, as when a lag came or went."""
         self._capacity_ah = capacity_ah
         self._wild_step_a = _WILD_C_RATE * capacity_ah if capacity_ah else MAX_CURRENT_A
-        self._peak_a = 0.0
+        self._peak_a = self._step_s = 0.0
         self._change_a = 0.0
         self._level_a = 0.0
         self._level_until_s = 0.0
@@ -86,15 +86,16 @@ class Intake(Saveable):
                 self._response.fade()
         self._doubted = False
 
-        if 0.8 < (time_s - self.time_s) / self.period_s < 1.25:
+        step_s = time_s - self.time_s
+        if 0.8 < step_s / self.period_s < 1.25:
             if self._odd_steps_s:
                 self._odd_steps_s = []
-        elif time_s > self.time_s:
-            self._note_odd_step(time_s - self.time_s)
+        elif step_s:
+            self._note_odd_step(step_s)
         if abs(current_a) > self._peak_a:
             self._note_peak(abs(current_a))
         if (stepped or self._just_stepped) and self._response.add(
-            change_a, self._change_a, change_v
+            change_a, self._change_a, change_v, step_s > 2.0 * self._step_s
         ):
             self._note_response()
         if stepped or time_s >= self._level_until_s:
@@ -105,11 +106,16 @@ class Intake(Saveable):
                 self.excited_until_s = time_s + _EXCITED_FOR_S + 5.0 * self.period_s
         self._just_stepped = stepped
         self._change_a = change_a
+        self._step_s = step_s
         self.miss_v = miss_v
         self.time_s = time_s
         self.current_a = current_a
         self.voltage_v = voltage_v
         return True
+
+    def bears_out(self, r0_ohm: float) -> bool:
+        """Whether an R0 is of the size of the jumps, which hold some of the RC pairs as well."""
+        return 0.1 * self.resistance_ohm < r0_ohm < 4.0 * self.resistance_ohm
 
     def is_resting(self, current_a: float) -> bool:
         """Whether a current is too small to matter to this cell."""

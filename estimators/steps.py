@@ -7,7 +7,7 @@ _LEAST_ANSWER_V = 0.002
 _STEPS_THAT_PROVE_A_LAG = 2.5
 _SMOOTH_CORRELATION = 0.6
 _GIVE_UP_AFTER = 100
-_NO_SUMS: tuple[float, ...] = (0.0,) * 7
+_NO_SUMS: tuple[float, ...] = (0.0,) * 8
 
 
 class StepResponse(Saveable):
@@ -23,10 +23,13 @@ class StepResponse(Saveable):
         self._count = self._unclear = 0
         self._gave_up = False
 
-    def add(self, now_a: float, late_a: float, change_v: float) -> bool:
-        """Take a sample at a step or just after one. True if the findings were worked out anew."""
+    def add(self, now_a: float, late_a: float, change_v: float, longer: bool) -> bool:
+        """Take a sample at a step or just after one. True if the findings were worked out anew.
+
+        `longer` says that it came after a much longer time than the one before.
+        """
         keep, square = _FORGETTING, now_a * now_a
-        nn, nl, ll, nv, lv, vv, nnnn = self._sums
+        nn, nl, ll, nv, lv, vv, uneven, nnnn = self._sums
         self._sums = (
             keep * nn + square,
             keep * nl + now_a * late_a,
@@ -34,6 +37,7 @@ class StepResponse(Saveable):
             keep * nv + now_a * change_v,
             keep * lv + late_a * change_v,
             keep * vv + change_v * change_v,
+            keep * uneven + (late_a * late_a if longer else 0.0),
             keep * nnnn + square * square,
         )
         self._count += 1
@@ -52,14 +56,15 @@ class StepResponse(Saveable):
         self._sums = (*(0.25 * total for total in squares), 0.0625 * fourth_powers)
 
     def _judge(self) -> None:
-        nn, nl, ll, nv, lv, vv, nnnn = self._sums
+        nn, nl, ll, nv, lv, vv, uneven, nnnn = self._sums
         # A step that dwarfs the earlier ones is judged once the sample after it is in.
         if self._count < (12 if self._gave_up else 4) or not ll > 0.5 * nn > 0.0:
             return
-        # Under a smooth current an RC pair looks just like a lag, so no lag is sought.
-        smooth = nl > _SMOOTH_CORRELATION * nn
+        # An RC pair looks just like a lag if the current is smooth, or if a cycler logs an extra
+        # row at the very start of each step.
+        blind = nl > _SMOOTH_CORRELATION * nn or uneven > 0.3 * ll
         determinant = nn * ll - nl * nl
-        if smooth or determinant <= 0.0:
+        if blind or determinant <= 0.0:
             now_ohm, late_ohm = nv / nn, 0.0
         else:
             now_ohm, late_ohm = (ll * nv - nl * lv) / determinant, (nn * lv - nl * nv) / determinant
@@ -74,7 +79,7 @@ class StepResponse(Saveable):
             self.resistance_ohm = 0.0
             return
         self.resistance_ohm = now_ohm + late_ohm if lagging else now_ohm
-        share = self.lag if smooth else late_ohm / self.resistance_ohm if lagging else 0.0
+        share = self.lag if blind else late_ohm / self.resistance_ohm if lagging else 0.0
         if self._gave_up or (share > 0.0) != (self.lag > 0.0):
             self.upsets += 1
             self._gave_up = False

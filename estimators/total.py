@@ -154,7 +154,7 @@ class _Overpotential(Regression):
             self._charge.ocv_v,
             self._charge.soc,
             None,
-            excited and c1_f is not None and self._converged(),
+            excited and r0_ohm is not None and self._converged() and self._intake.bears_out(r0_ohm),
             self._covariance_norm,
             self._residual_rms_v(),
             self._mode,

@@ -34,7 +34,7 @@ def comparison(results: Sequence[tuple[str, Outcome]], name_records: bool) -> Ta
                 _figure(score.r0_ohm, 1e3),
                 _figure(score.r1_ohm, 1e3),
                 _figure(score.c1_f),
-                f"{score.valid_share:.0%}",
+                "<1%" if 0 < score.valid_share < 0.01 else f"{score.valid_share:.0%}",
                 "-" if score.last_soc is None else f"{score.last_soc:.3f}",
                 f"{score.microseconds_per_sample:.0f}",
             ]

@@ -144,6 +144,14 @@ def test_a_smooth_current_is_not_taken_for_a_lag(name, period_s):
     assert_found(name, cell, estimates[len(samples) // 2 :])
 
 
+def test_an_extra_row_at_the_start_of_each_step_is_not_taken_for_a_lag():
+    cell = TrueCell(tau_s=8.0)
+    cell.r1_ohm = 4 * cell.r0_ohm
+    c_rates = np.repeat(0.2 * varying(40, hold=1), 10)
+    samples = cell.play(c_rates, np.tile([0.01, *[10.0] * 9], 40))
+    assert not any(one.lag_s for one in estimates_of("errls", cell.info, samples))
+
+
 @pytest.mark.parametrize("name", ["coest", "ekf"])
 def test_a_spike_of_current_in_the_first_rest_is_not_counted(name):
     cell = TrueCell()
