@@ -1,5 +1,8 @@
 """Commands that open the TUI."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -21,8 +24,9 @@ _Session = Annotated[
 def watch(session: _Session = None, db: Db = None) -> None:
     """Watch and steer the running tests. Quitting leaves them running."""
     _need_terminal("watch")
-    from rig import tui
-    from rig.store import Store
+    with _importing():
+        from rig import tui
+        from rig.store import Store
 
     with Store(db) as store:
         live = [one.id for one in store.sessions() if one.state.is_live]
@@ -43,9 +47,21 @@ def watch(session: _Session = None, db: Db = None) -> None:
 def review(session: _Session = None, db: Db = None) -> None:
     """Search, plot, compare, replay and export recorded sessions."""
     _need_terminal("review")
-    from rig import tui
+    with _importing():
+        from rig import tui
 
     tui.review(db, session)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Imports are most of the time that opening takes, and leave no garbage worth looking for."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _need_terminal(command: str) -> None:

@@ -18,9 +18,10 @@ from rig.store import (
 )
 
 OFF_UNCONFIRMED = "off-unconfirmed"
+GAP = "gap"
 _GUARDIAN = "guardian"
 # After any of these, the controller or the guardian has the output in hand again.
-_REASSURING = ("off-confirmed", _GUARDIAN, "gap")
+_REASSURING = ("off-confirmed", _GUARDIAN, GAP)
 
 _STALE_AFTER_S = 3.0
 # A copy on the lab's server is only as fresh as the last pass of `cellrig sync`.
@@ -62,12 +63,15 @@ class Snapshot:
     def is_rescued(self) -> bool:
         """Whether the guardian has switched the output off since the test last ran."""
         codes = (event.code for event in reversed(self.events))
-        return next((code for code in codes if code in (_GUARDIAN, "gap")), None) == _GUARDIAN
+        return next((code for code in codes if code in (_GUARDIAN, GAP)), None) == _GUARDIAN
 
     @property
     def critical(self) -> list[Event]:
-        """The critical alarms that nobody has acknowledged."""
-        return [alarm for alarm in self.alarms if alarm.severity == Severity.CRITICAL]
+        """The open critical alarms, but for those that a later `cellrig resume` has overtaken."""
+        found = [alarm for alarm in self.alarms if alarm.severity == Severity.CRITICAL]
+        resumes = (event.number for event in reversed(self.events) if event.code == GAP)
+        since = next(resumes, 0) if found else 0
+        return [alarm for alarm in found if alarm.number > since]
 
 
 class _Channel:

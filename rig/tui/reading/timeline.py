@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from rig.store import Event, Session, Step, Store
 from rig.store.traces import Series
 from rig.tui.reading.history import History
-from rig.tui.reading.monitor import Snapshot
+from rig.tui.reading.monitor import GAP, Snapshot
 from rig.tui.reading.series import Replayed, Track, with_gaps
 from rig.tui.reading.span import Extent, Span
 
@@ -58,7 +58,7 @@ class Timeline:
             last_s = max(last_s, overlay.duration_s + shift_s)
         self.extent = (first_s, last_s)
         start_s, end_s = span.within(self.extent)
-        gaps_s = [event.time_s for event in snapshot.events if event.code == "gap"]
+        gaps_s = [event.time_s for event in snapshot.events if event.code == GAP]
         tracks = None
         if with_estimates:
             names = snapshot.setup.estimators

@@ -193,6 +193,19 @@ async def test_an_unconfirmed_off_on_another_channel_takes_the_screen(store, mon
 
 
 @piloted
+async def test_the_guardians_word_stands_only_until_the_test_is_resumed(store):
+    run = Run(store)
+    run.event(Severity.CRITICAL, "guardian", "the guardian switched it off")
+    run.end(State.INTERRUPTED, "the guardian switched it off")
+    async with using(Watch(store, [run.id])) as user:
+        await user.sees("CONTROLLER DEAD at 0:00:40: the guardian switched it off. `cellrig resume")
+        run.event(Severity.WARNING, "gap", "resumed")
+        run.end(State.RUNNING)
+        await user.sees("RUNNING", "2 to acknowledge")
+        assert "ALARM" not in user.text
+
+
+@piloted
 async def test_an_open_alarm_stays_in_view_until_it_is_acknowledged(store):
     run = Run(store)
     run.event(Severity.WARNING, "r0-rise", "R0 has risen")
