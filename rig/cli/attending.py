@@ -65,10 +65,11 @@ def _on_console(launch: Launch, json: bool) -> Exit:
 
 def _detach(launch: Launch, json: bool) -> Exit:
     controller = Controller(launch)
+    start = controller.await_start()
     controller.set_free()
     with Store(launch.db) as store:
-        sessions = [store.session(one) for one in controller.session_ids.values()]
-        for warning in controller.warnings:
+        sessions = [store.session(one) for one in start.session_ids.values()]
+        for warning in start.warnings:
             warn(warning)
         if json:
             _report(store, [session.id for session in sessions], json)
@@ -78,11 +79,12 @@ def _detach(launch: Launch, json: bool) -> Exit:
 
 
 def _in_tui(launch: Launch, exit_when_done: bool) -> Exit:
-    from rig.tui import watch_run
-
     tell("Starting...")
     controller = Controller(launch)
-    session_ids = list(controller.session_ids.values())
+    # Only now, so that it loads while the controller does.
+    from rig.tui import watch_run
+
+    session_ids = list(controller.await_start().session_ids.values())
     # Leaving by SystemExit lets the TUI restore the terminal, and the controller then stops.
     signal.signal(signal.SIGTERM, _exit_stopped)
     with Store(launch.db) as store:

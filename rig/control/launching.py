@@ -95,14 +95,16 @@ class Controller:
     """A run in a process of its own. It stops when this one ends, unless it has been set free."""
 
     def __init__(self, launch: Launch) -> None:
-        """Return once the test is running, or raise what kept it from starting."""
         self._process = spawning.spawn(__name__, launch)
+
+    def await_start(self) -> Start:
+        """Return once the test is running, or raise what kept it from starting."""
         answer = spawning.await_reply(self._process)
-        if not isinstance(answer, Start):
-            self.set_free()
-            self._process.wait()
-            raise answer or RigError("the controller ended before it started the test.")
-        self.session_ids, self.warnings = answer
+        if isinstance(answer, Start):
+            return answer
+        self.set_free()
+        self._process.wait()
+        raise answer or RigError("the controller ended before it started the test.")
 
     def set_free(self) -> None:
         """Let the run outlive this process."""

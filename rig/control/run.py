@@ -1,5 +1,6 @@
 """One run, from its locks to its last commit. docs/safety.md gives the order of events."""
 
+import gc
 import sys
 import uuid
 from collections.abc import Callable, Mapping
@@ -153,6 +154,9 @@ class Run:
     def _start_channels(self, stack: ExitStack) -> None:
         """Switch on at rest, under guard, and see that each channel finds its cell sound."""
         job, cyclers = self._job, self._instruments.cyclers
+        # A full collection would look through every library's objects, for several ticks.
+        gc.freeze()
+        stack.callback(gc.unfreeze)
         if not job.simulation:
             stack.callback(sys.setswitchinterval, sys.getswitchinterval())
             sys.setswitchinterval(_THREAD_SWITCH_S)

@@ -17,6 +17,7 @@ COMMIT_PERIOD_S = 0.25
 MAX_UNCOMMITTED_S = 20.0
 MAX_UNCOMMITTED_ENTRIES = 100_000
 _CROWDED_ENTRIES = 10_000
+_RIGHT_OF_WAY_S = 0.2
 _CLOSING_PATIENCE_S = 10.0
 
 Describe = Callable[[], Iterable[Row]]
@@ -50,7 +51,8 @@ class Recorder:
         self._session_ids = session_ids
         self._queue: deque[_Entry] = deque()
         self._taken: list[_Entry] = []
-        self._committed_at = time.monotonic()
+        self._committed_at = self._began_at = time.monotonic()
+        self._is_idle = threading.Event()
         self._error = "the disk does not answer"
         self._due = threading.Event()
         self._closing = False
@@ -70,6 +72,9 @@ class Recorder:
 
     def wait_for_room(self) -> None:
         """Hold back a simulation that outruns the disk. A real test must never call this."""
+        # SQLite gives up the GIL at each row, and would wait 5 ms each time to get it back.
+        if (patience_s := self._began_at + _RIGHT_OF_WAY_S - time.monotonic()) > 0:
+            self._is_idle.wait(patience_s)
         while self._waiting() > _CROWDED_ENTRIES and not self.failure():
             self._due.set()
             time.sleep(0.01)
@@ -89,11 +94,13 @@ class Recorder:
 
     def _work(self) -> None:
         while not self._abandoned:
-            began = time.monotonic()
+            self._began_at = time.monotonic()
             self._due.clear()
             closing = self._closing
+            self._is_idle.clear()
             try:
                 self._commit()
+                self._is_idle.set()
             except Exception as error:
                 self._error = str(error)
                 time.sleep(COMMIT_PERIOD_S)
@@ -101,7 +108,7 @@ class Recorder:
             if closing:
                 self._is_complete = True
                 return
-            self._due.wait(began + COMMIT_PERIOD_S - time.monotonic())
+            self._due.wait(self._began_at + COMMIT_PERIOD_S - time.monotonic())
 
     def _commit(self) -> None:
         for _ in range(len(self._queue)):
