@@ -11,6 +11,7 @@ from benchmarks.performance import month, throughput, timing
 CASES = {
     "loop": throughput.loop,
     "recorder": throughput.recorder,
+    "updates": throughput.updates,
     "commands": timing.commands,
     "lateness": timing.lateness,
     "channels": timing.channels,

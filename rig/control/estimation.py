@@ -4,6 +4,7 @@ import json
 import time
 from collections import deque
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import estimators
@@ -22,12 +23,8 @@ STATES = "estimator-states"
 MAX_BACKLOG = 100_000
 _SAVE_EVERY_SAMPLES = 1000
 _SAVE_EVERY_S = 1.0
-_KEPT_FIELDS = StoredEstimate._fields[3:]
-
-
-def _keeping_period_s(time_s: float) -> float:
-    """Replay reproduces every estimate, so a long test keeps fewer."""
-    return min(max(time_s / 4000, 5.0), 60.0)
+_BATCH = 1000
+_kept_fields = attrgetter(*StoredEstimate._fields[3:])
 
 
 class Estimation:
@@ -52,7 +49,6 @@ class Estimation:
         self._backlog: deque[Sample | Capacity] = deque()
         self._overrun = False
         self._life: life.LifeEstimator | None = None
-        self._latest: dict[str, estimators.Estimate] = {}
         self._keep_at_s = 0.0
         self._saved_seq = 0
         self._saved_at = 0.0
@@ -65,7 +61,6 @@ class Estimation:
         self._backlog.append(item)
         if len(self._backlog) > MAX_BACKLOG:
             self._overrun = True
-            self._backlog.clear()
             self._log.warn("estimator-failed", "the estimators cannot keep up, and are disabled")
 
     def restore(self, store: Store, session_id: int) -> None:
@@ -85,40 +80,52 @@ class Estimation:
 
     def work(self) -> None:
         """Take in all that is queued."""
+        backlog = self._backlog
+        while backlog and not self._overrun:
+            self._take([backlog.popleft() for _ in range(min(len(backlog), _BATCH))])
+
+    def _take(self, items: list[Sample | Capacity]) -> None:
         rows: list[Row] = []
-        last = None
-        while self._backlog and not self._overrun:
-            item = self._backlog.popleft()
-            if isinstance(item, Sample):
-                self._estimate(item, rows)
-                last = item
-            else:
-                self._forecast(item, rows)
-        if last is None:
-            if rows:
-                self._journal.put(rows)
+        for capacity in (item for item in items if isinstance(item, Capacity)):
+            self._forecast(capacity, rows)
+        samples = [item for item in items if isinstance(item, Sample)]
+        if not samples:
+            self._journal.put(rows)
             return
+        fed = [estimators.Sample(one.time_s, one.current_a, one.voltage_v) for one in samples]
+        kept = [index for index, one in enumerate(samples) if self._is_kept(one.time_s)]
+        latest = {}
+        # One estimator after the other over the whole batch, which suits the processor's caches.
+        for name in list(self._working):
+            if estimates := self._estimate(name, fed):
+                rows += [_stored(name, samples[index], estimates[index]) for index in kept]
+                latest[name] = estimates[-1]
+        last = samples[-1]
         if self._must_save or (
             last.seq - self._saved_seq >= _SAVE_EVERY_SAMPLES
             and time.monotonic() - self._saved_at >= _SAVE_EVERY_S
         ):
             rows.append(self._states(last.seq))
-        self._journal.put(rows, partial(_describe, dict(self._latest), last))
+        self._journal.put(rows, partial(_describe, latest, last))
 
-    def _estimate(self, sample: Sample, rows: list[Row]) -> None:
-        fed = estimators.Sample(sample.time_s, sample.current_a, sample.voltage_v)
-        for name, (estimator, alarms) in list(self._working.items()):
-            try:
-                self._latest[name] = estimate = estimator.update(fed)
-                findings = alarms.update(fed, estimate)
-            except Exception as error:
-                self._disable(name, f"{type(error).__name__}: {error}")
-                continue
-            for finding in findings:
-                self._report(finding, sample.time_s)
-        if sample.time_s >= self._keep_at_s:
-            self._keep_at_s = sample.time_s + _keeping_period_s(sample.time_s) - 1e-3
-            rows += _stored(self._latest, sample)
+    def _is_kept(self, time_s: float) -> bool:
+        if time_s < self._keep_at_s:
+            return False
+        # Replay reproduces every estimate, so a long test keeps fewer.
+        self._keep_at_s = time_s + min(max(time_s / 4000, 5.0), 60.0) - 1e-3
+        return True
+
+    def _estimate(self, name: str, fed: list[estimators.Sample]) -> list[estimators.Estimate]:
+        estimator, alarms = self._working[name]
+        try:
+            estimates = list(map(estimator.update, fed))
+            for sample, findings in zip(fed, map(alarms.update, fed, estimates), strict=True):
+                for finding in findings:
+                    self._report(finding, sample.time_s)
+        except Exception as error:
+            self._disable(name, f"{type(error).__name__}: {error}")
+            return []
+        return estimates
 
     def _report(self, finding: estimators.Finding, time_s: float) -> None:
         is_alarm = finding.active and finding.is_alarm
@@ -152,16 +159,13 @@ class Estimation:
 
     def _disable(self, name: str, cause: str) -> None:
         del self._working[name]
-        self._latest.pop(name, None)
         self._log.warn("estimator-failed", f"{name} is disabled, and the test goes on: {cause}")
 
 
-def _stored(latest: dict[str, estimators.Estimate], sample: Sample) -> list[StoredEstimate]:
-    return [
-        StoredEstimate(name, sample.seq, sample.time_s, *(getattr(one, f) for f in _KEPT_FIELDS))
-        for name, one in latest.items()
-    ]
+def _stored(name: str, sample: Sample, estimate: estimators.Estimate) -> StoredEstimate:
+    return StoredEstimate(name, sample.seq, sample.time_s, *_kept_fields(estimate))
 
 
 def _describe(latest: dict[str, estimators.Estimate], sample: Sample) -> list[Row]:
-    return [Document(LATEST_ESTIMATES, [one._asdict() for one in _stored(latest, sample)])]
+    content = [_stored(name, sample, one)._asdict() for name, one in latest.items()]
+    return [Document(LATEST_ESTIMATES, content)]

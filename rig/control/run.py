@@ -241,7 +241,7 @@ class Run:
                 if caution.channel in (None, name):
                     log.warn(caution.code, caution.message)
         # Where their alarms end the test, the speed of a simulation must not change when they do.
-        period_s = min(_ESTIMATION_PERIOD_REAL_S * (1 if job.plan.stop_on else job.speed), 30.0)
+        period_s = min(_ESTIMATION_PERIOD_REAL_S * (1 if job.plan.stop_on else job.speed), 120.0)
         estimator = self._clock.spawn("estimators", partial(self._estimate, estimations, period_s))
         stack.callback(self._await, [estimator], period_s + _CLOSING_PATIENCE_S)
         for name, channel in self._channels.items():
