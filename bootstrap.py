@@ -17,6 +17,7 @@ ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 SCRIPTS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(SCRIPTS / "python")
+PACKAGES = ("drivers", "estimators", "profiles", "rig")
 LINTERS = (
     (PYTHON, "-m", "ruff", "check"),
     (PYTHON, "-m", "ruff", "format", "--check"),
@@ -38,6 +39,8 @@ def install(extras: str) -> None:
     project = f".[{extras}]" if extras else "."
     if subprocess.call([PYTHON, "-m", "pip", "install", "-q", "-e", project], cwd=ROOT):
         sys.exit("The installation failed: pip says why above.")
+    # pip compiles what it installs, but not a checkout.
+    subprocess.call([PYTHON, "-m", "compileall", "-q", *PACKAGES], cwd=ROOT)
     stamp.write_text(wanted, encoding="ascii")
 
 
@@ -57,7 +60,8 @@ def main(arguments: list[str]) -> int:
         sys.exit(__doc__)
     if arguments[0] == "test":
         install("test")
-        workers = ("-n", "auto", "--maxprocesses", "4", "--dist", "worksteal")
+        # Three workers keep two cores busy, since the tests with real processes mostly wait.
+        workers = ("-n", "3", "--dist", "worksteal")
         return run(PYTHON, "-m", "pytest", *workers, *arguments[1:], cwd=ROOT)
     if arguments[0] == "lint":
         install("lint")

@@ -100,11 +100,12 @@ class Recorder:
             self._is_idle.clear()
             try:
                 self._commit()
-                self._is_idle.set()
             except Exception as error:
                 self._error = str(error)
+                self._is_idle.set()
                 time.sleep(COMMIT_PERIOD_S)
                 continue
+            self._is_idle.set()
             if closing:
                 self._is_complete = True
                 return

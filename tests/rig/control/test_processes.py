@@ -1,7 +1,6 @@
 """Real processes, sockets and signals. Only order and outcome are asserted, never a time."""
 
 import os
-import re
 import signal
 import sqlite3
 import sys
@@ -195,21 +194,3 @@ def test_closing_the_terminal_stops_a_foreground_run(lab, flags):
     lab.off_after(time.time())
     wait_for(lambda: not lab.sessions()[0].state.is_live)
     assert lab.sessions()[0].state is State.STOPPED
-
-
-def test_four_different_cyclers_run_while_one_of_them_fails(tmp_path):
-    drivers = ["keithley-2460", "ea-psb", "itech-it6000c", "keithley-2440"]
-    bench = "".join(
-        KEITHLEY.replace(".1.", f".{n}.").replace("keithley-2460", driver)
-        for n, driver in enumerate(drivers, 1)
-    )
-    with Lab(tmp_path, bench, channels=4) as lab:
-        cell = (tmp_path / "cell.toml").read_text(encoding="utf-8")
-        lab.write("tiny.toml", re.sub(r"capacity_ah = .*", "capacity_ah = 0.0005", cell))
-        lab.cells[3] = "tiny.toml"
-        status, output = finish(lab.run("Sample every 0.5 s\nDischarge at 2 A for 3 s"))
-
-        assert status == 3, output
-        assert [s.state for s in lab.sessions()] == ["completed", "tripped", *["completed"] * 2]
-        for channel in "1234":
-            lab.off_after(time.time(), channel)

@@ -17,6 +17,7 @@ PLAN = "Discharge at 0.1 A for 10 min"
 def impatient(monkeypatch, tmp_path):
     monkeypatch.setattr(database, "_BUSY_TIMEOUT_S", 0.02)
     monkeypatch.setattr(recorder, "COMMIT_PERIOD_S", 0.01)
+    monkeypatch.setattr(recorder, "_RIGHT_OF_WAY_S", 0.0)
     monkeypatch.setattr(recorder, "_CLOSING_PATIENCE_S", 0.5)
     monkeypatch.chdir(tmp_path)
 
