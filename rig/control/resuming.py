@@ -37,11 +37,11 @@ def reopen(
     if not store.is_local(session):
         raise InputError(f"session {session.id} can be resumed only on {session.host}, its own PC.")
     group = [one for one in store.sessions(run_key=session.run_key) if _ended_with(one, session)]
+    setups = {one.channel: store.setup(one.id) for one in group}
     for one in group:
         _refuse_unsaved_trip(one)
-        if not (same_cell or one.simulated):
+        if not (same_cell or setups[one.channel].simulation):
             _refuse_doubtful_cell(store, one)
-    setups = {one.channel: store.setup(one.id) for one in group}
     resumptions = {
         one.channel: _resumption(store, one, setups[one.channel], same_cell) for one in group
     }
@@ -89,7 +89,7 @@ def _refuse_unsaved_trip(session: Session) -> None:
 def _refuse_doubtful_cell(store: Store, session: Session) -> None:
     # A voltage cannot tell an empty NMC cell from a half-full LFP one, whose limits are far lower.
     idle_s = time.time() - session.heartbeat_unix_s
-    place = (session.bench, session.channel, False)
+    place = (session.bench, session.channel, session.simulated)
     later = [
         one.id
         for one in store.sessions()
@@ -118,7 +118,7 @@ def _resumption(store: Store, session: Session, setup: Setup, same_cell: bool) -
         setup.instruments,
         may_be_on=has_crashed or latest == OFF_UNCONFIRMED,
         # A simulated cell is made anew, so its voltage says nothing about a swap.
-        is_vouched_for=same_cell or session.simulated,
+        is_vouched_for=same_cell or setup.simulation is not None,
     )
 
 

@@ -11,27 +11,24 @@ from typing import NamedTuple
 
 from drivers import Instruments
 from drivers.clock import Clock, Task
-from rig.control import preflight, unsaved
-from rig.control.announcing import Announcer, Listener
+from rig.control import preflight
+from rig.control.announcing import Listener
 from rig.control.channel import Channel
 from rig.control.checkpoint import Resumption
 from rig.control.climate import Climate
-from rig.control.estimation import Estimation
 from rig.control.guarding import Guard
 from rig.control.heartbeat import Pulse
 from rig.control.job import Job
 from rig.control.listening import obeying_commands, obeying_signals
 from rig.control.locks import InstrumentLocks
-from rig.control.log import ChannelLog
-from rig.control.notifying import Notifier
 from rig.control.outcome import EndOfTest, Orders, Outcome, fault
+from rig.control.recording import Recording
 from rig.control.validation import Caution, validate_against
 from rig.errors import RigError, StoppedError
 from rig.store import State, Store, runs
 from rig.store.recorder import Recorder
 
 _SUPERVISION_PERIOD_REAL_S = 0.1
-_ESTIMATION_PERIOD_REAL_S = 0.25
 _CLOSING_PATIENCE_S = 5.0
 # By default a busy Python thread may keep a due tick waiting for 5 ms at each of its system calls.
 _THREAD_SWITCH_S = 0.0002
@@ -45,6 +42,12 @@ class Circumstances:
     run_key: str = field(default_factory=lambda: str(uuid.uuid4()))
     notify: tuple[str, ...] = ()
     cautions: tuple[Caution, ...] = ()
+
+    @property
+    def chamber_target_c(self) -> float | None:
+        """What a resumed run had last asked of its chamber."""
+        checkpoints = [one.checkpoint for one in self.resumptions.values()]
+        return max(checkpoints, key=lambda c: c.unix_s).chamber_target_c if checkpoints else None
 
 
 class Start(NamedTuple):
@@ -88,7 +91,7 @@ class Run:
         self._channels: dict[str, Channel] = {}
         self._tasks: list[Task] = []
         self._pollers: list[Task] = []
-        self._logs: dict[str, ChannelLog] = {}
+        self._recording: Recording | None = None
         self._storage_failure: str | None = None
 
     def perform(
@@ -103,22 +106,20 @@ class Run:
             self._start_channels(stack)
             last_command_id = self._store.last_command_id()
             session_ids = self._open_sessions(identities)
-            recorder = self._start_recording(stack, session_ids, cautions, listener)
+            self._recording = recording = Recording(
+                self._job, self._store, session_ids, self.orders, self._given.notify, listener
+            )
+            stack.callback(self._close_recording, recording)
             by_session = {session_ids[name]: orders for name, orders in self.orders.items()}
             stack.enter_context(
                 obeying_commands(self._store, by_session, last_command_id, self._locks)
             )
-            stack.callback(self._end_channels)
+            self._let_channels_go(stack, recording, cautions)
             on_start(Start(session_ids, [caution.message for caution in cautions]))
-            self._supervise(recorder)
+            self._supervise(recording.recorder)
             self._locks.describe("a run that is closing", is_leaving=True)
-        channels = self._channels.items()
-        return Result(
-            session_ids,
-            {name: channel.outcome for name, channel in channels if channel.outcome},
-            self._storage_failure,
-            [channel.bug for _, channel in channels if channel.bug],
-        )
+        bugs = [channel.bug for channel in self._channels.values() if channel.bug]
+        return Result(session_ids, self._outcomes(), self._storage_failure, bugs)
 
     def _take_bench(self, stack: ExitStack) -> tuple[dict[str, dict[str, str]], list[Caution]]:
         """Lock, connect and check, with nothing energised."""
@@ -140,15 +141,10 @@ class Run:
                 message = f"channel {name} was still on: its charge in the gap is unknown"
                 cautions.append(Caution("left-on", message, name))
             preflight.require_output_off(name, instruments.cyclers[name].is_on())
-        climate = self._climate
-        climate.poll_once()
-        checkpoints = sorted(
-            (one.checkpoint for one in resumptions.values()), key=lambda c: c.unix_s
+        self._climate.poll_once()
+        preflight.require_safe_climate(
+            job, self._climate, self._clock.now(), self._given.chamber_target_c
         )
-        target_c = checkpoints[-1].chamber_target_c if checkpoints else None
-        preflight.require_safe_climate(job, climate, self._clock.now(), target_c)
-        if target_c is not None:
-            climate.set_target(target_c)
         return identities, cautions
 
     def _start_channels(self, stack: ExitStack) -> None:
@@ -209,52 +205,24 @@ class Run:
         self._locks.describe(f"session {numbers} of {store.database.name}")
         return session_ids
 
-    def _start_recording(
-        self,
-        stack: ExitStack,
-        session_ids: dict[str, int],
-        cautions: list[Caution],
-        listener: Listener,
-    ) -> Recorder:
-        """Give each channel its log and its estimators, and let it go."""
-        job = self._job
-        notifier = Notifier(self._given.notify, self._note_undelivered)
-        announcer = Announcer(job.bench.name, listener, notifier)
-        stack.callback(announcer.close)
-        recorder = Recorder(self._store, list(session_ids.values()))
-        stack.callback(self._close_recorder, recorder, notifier)
-        stack.callback(self._close_climate)
-        estimations = {}
-        for name, session_id in session_ids.items():
-            subject = f"session {session_id}, cell {job.cells[name].cell.id}"
-            subject = f"simulated {subject}" if job.simulation else subject
-            self._logs[name] = log = ChannelLog(
-                recorder.journal(session_id), partial(announcer.announce, name, subject)
-            )
-            estimations[name] = Estimation(
-                job, name, recorder.journal(session_id), log, self.orders[name]
-            )
+    def _let_channels_go(
+        self, stack: ExitStack, recording: Recording, cautions: list[Caution]
+    ) -> None:
+        for name, log in recording.logs.items():
             if resumption := self._given.resumptions.get(name):
                 log.time_s = resumption.checkpoint.time_s
-                estimations[name].restore(self._store, session_id)
+                recording.estimations[name].restore(self._store, resumption.session_id)
             for caution in cautions:
                 if caution.channel in (None, name):
                     log.warn(caution.code, caution.message)
-        # Where their alarms end the test, the speed of a simulation must not change when they do.
-        period_s = min(_ESTIMATION_PERIOD_REAL_S * (1 if job.plan.stop_on else job.speed), 120.0)
-        estimator = self._clock.spawn("estimators", partial(self._estimate, estimations, period_s))
-        stack.callback(self._await, [estimator], period_s + _CLOSING_PATIENCE_S)
+        if (target_c := self._given.chamber_target_c) is not None:
+            self._climate.set_target(target_c)
+        work = partial(recording.estimate, self._clock, self._tasks)
+        patience_s = recording.estimation_period_s + _CLOSING_PATIENCE_S
+        stack.callback(self._await, [self._clock.spawn("estimators", work)], patience_s)
+        stack.callback(self._end_channels)
         for name, channel in self._channels.items():
-            channel.gate.opened = (self._logs[name], estimations[name].feed)
-        return recorder
-
-    def _estimate(self, estimations: dict[str, Estimation], period_s: float) -> None:
-        is_last_round = False
-        while not is_last_round:
-            self._clock.sleep(period_s)
-            is_last_round = not any(task.is_alive() for task in self._tasks)
-            for estimation in estimations.values():
-                estimation.work()
+            channel.gate.opened = (recording.logs[name], recording.estimations[name].feed)
 
     def _supervise(self, recorder: Recorder) -> None:
         period_s = min(_SUPERVISION_PERIOD_REAL_S * self._job.speed, 10.0)
@@ -286,24 +254,17 @@ class Run:
             self._warn_all("chamber", f"the chamber could not be set to {target_c:g} °C")
 
     def _warn_all(self, code: str, message: str) -> None:
-        for log in list(self._logs.values()):
-            log.warn(code, message)
+        if self._recording:
+            self._recording.warn_all(code, message)
 
     def _await(self, tasks: list[Task], patience_s: float) -> None:
         give_up_s = self._clock.now() + patience_s
         while any(task.is_alive() for task in tasks) and self._clock.now() < give_up_s:
             self._clock.sleep(0.02)
 
-    def _note_undelivered(self) -> None:
-        for log in self._logs.values():
-            log.note("notify-failed", "a notification could not be delivered")
+    def _close_recording(self, recording: Recording) -> None:
+        self._close_climate()
+        self._storage_failure = recording.close(self._given.run_key, self._outcomes())
 
-    def _close_recorder(self, recorder: Recorder, notifier: Notifier) -> None:
-        notifier.flush()
-        self._storage_failure = failure = recorder.close()
-        if failure:
-            endings = ((name, channel.outcome) for name, channel in self._channels.items())
-            trips = {n: end.message for n, end in endings if end and end.state is State.TRIPPED}
-            unsaved.leave(self._given.run_key, unsaved.Unsaved(failure, trips))
-            notifier.send(f"{self._job.bench.name}: unsaved", failure)
-            notifier.flush()
+    def _outcomes(self) -> dict[str, Outcome]:
+        return {name: one.outcome for name, one in self._channels.items() if one.outcome}

@@ -1,4 +1,5 @@
 import time
+from dataclasses import replace
 
 import pytest
 
@@ -9,6 +10,7 @@ from rig.control import estimation
 from rig.control.resuming import reopen
 from rig.errors import InputError, UnsafeError
 from rig.store import Flag, Setup, State, runs, writing
+from rig.store.records import Document
 from tests.support.rehearsal import demo_cell
 
 
@@ -109,7 +111,8 @@ def test_a_cell_that_has_only_relaxed_is_accepted(rehearse, name, plan, soc0):
 def as_if_real(run):
     with run.store.database.write() as connection:
         for session in run.store.sessions():
-            writing.update_session(connection, session.id, simulated=False)
+            real = replace(run.store.setup(session.id), simulation=None)
+            writing.append(connection, session.id, [Document("setup", vars(real))], simulated=False)
 
 
 def test_after_a_long_time_the_cell_must_be_vouched_for(rehearse, monkeypatch):
