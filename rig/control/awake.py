@@ -1,13 +1,44 @@
 """Keeping the PC from sleeping: asleep, neither the controller nor the guardian could act."""
 
+import subprocess
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 from wakepy import keep
+
+_SYSTEMD = Path("/run/systemd/system")
+# `cat` lasts as long as its input, so the inhibitor ends with this process however that ends.
+_INHIBITOR = ("systemd-inhibit", "--what=sleep", "--who=cellrig", "--why=A cell is on test", "cat")
 
 
 @contextmanager
 def staying_awake() -> Iterator[bool]:
-    """Hold off automatic sleep, and say whether this system let us."""
-    with keep.running(on_fail="pass") as mode:
-        yield bool(mode.active)
+    """Hold off automatic sleep, and say whether the PC will stay awake."""
+    with ExitStack() as stack:
+        is_held = stack.enter_context(keep.running(on_fail="pass")).active
+        # wakepy asks the desktop, of which a run over SSH has none.
+        if not is_held and sys.platform == "linux":
+            # With neither a desktop nor systemd, as in a container, nothing puts the PC to sleep.
+            is_held = not _SYSTEMD.exists() or _inhibit_through_systemd(stack)
+        yield bool(is_held)
+
+
+def _inhibit_through_systemd(stack: ExitStack) -> bool:
+    with suppress(OSError):
+        inhibitor = subprocess.Popen(
+            _INHIBITOR,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            start_new_session=True,
+        )
+        stack.enter_context(inhibitor)
+        assert inhibitor.stdin
+        assert inhibitor.stdout
+        # The echo comes only once systemd has agreed and started `cat`.
+        inhibitor.stdin.write(b".")
+        return inhibitor.stdout.read(1) == b"."
+    return False
