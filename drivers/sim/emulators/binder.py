@@ -14,6 +14,8 @@ _REGISTERS = {
         0x156F: "basic",
         0x1A22: "mode",
         0x123D: "alarm",
+        0x123E: "notice",
+        0x1007: "door",
     },
     "mk56": {0x1004: "temperature", 0x10B2: "active", 0x114C: "manual"},
 }
@@ -31,9 +33,10 @@ class Binder(ModbusEmulator):
         self._enter(_IDLE if "mode" in self._registers.values() else _MANUAL)
 
     def read(self, register: int, count: int) -> list[int]:
-        name = self._registers.get(register)
-        if name in ("mode", "alarm") and count == 1:
-            return [self._mode if name == "mode" else int(self.controller.alarm)]
+        name = self._registers.get(register, "")
+        words = {"mode": self._mode, "alarm": int(self.controller.alarm), "notice": 0, "door": 0}
+        if name in words and count == 1:
+            return [words[name]]
         if name not in ("temperature", "active") or count != 2:
             raise ModbusError(NO_REGISTER)
         value = self.controller.setpoint if name == "active" else self.controller.temperature()

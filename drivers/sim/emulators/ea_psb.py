@@ -26,7 +26,7 @@ _SAMPLE_S = 0.02
 _MAX_COMMANDS = 5
 _WORDS = Switch("OFF", "ON")
 _KEPT_WITHOUT_POWER = ("watchdog", "watchdog_s", "after remote")
-_OVER_VOLTAGE, _OVER_CURRENT = 1, 2
+_OVER_VOLTAGE, _OVER_CURRENT, _OVER_POWER, _UNDER_VOLTAGE = 1, 2, 4, 32
 
 
 class EaPsb(ScpiEmulator):
@@ -75,12 +75,17 @@ class EaPsb(ScpiEmulator):
         self.setting(f"{level}:LIMit:LOW", "level_v low", Number(0, top_v, volts), 0.0)
         self.setting(f"{level}:LIMit:HIGH", "level_v high", Number(0, top_v, volts), top_v)
         self.setting(f"{level}:PROTection[:LEVel]", "trip_v", Number(0, 88, volts), 88.0)
+        self.setting(":SYSTem:CONFig:UVD", "under_v", Number(0, top_v, volts), 0.0)
+        actions = Choice("NONE", "SIGNAL", "WARNING", "ALARM")
+        self.setting(":SYSTem:CONFig:UVD:ACTion", "under action", actions, "NONE")
         for path, key in (("[:SOURce]", "source"), (":SINK", "sink")):
             ceiling, trip = Number(0, 1.02 * amps, current), Number(0, 1.1 * amps, current)
             self.setting(f"{path}:CURRent", f"{key}_a", ceiling, 0.0)
             self.setting(f"{path}:CURRent:LIMit:HIGH", f"{key}_a high", ceiling, 1.02 * amps)
             self.setting(f"{path}:CURRent:PROTection[:LEVel]", f"{key} trip_a", trip, 1.1 * amps)
             self.setting(f"{path}:POWer", f"{key}_w", Number(0, 1.02 * watts, "{:.0f} W"), 0.0)
+            power = Number(0, 1.1 * watts, "{:.0f} W")
+            self.setting(f"{path}:POWer:PROTection[:LEVel]", f"{key} trip_w", power, 1.1 * watts)
 
     def power_on(self) -> None:
         kept = {key: self.values[key] for key in _KEPT_WITHOUT_POWER if key in self.values}
@@ -153,7 +158,13 @@ class EaPsb(ScpiEmulator):
             self._expired = True
             self._lock(False)
         over_a = not -values["sink trip_a"] <= terminals.current_a <= values["source trip_a"]
-        alarms = _OVER_VOLTAGE * (terminals.voltage_v > values["trip_v"]) | _OVER_CURRENT * over_a
+        volts, watts = terminals.voltage_v, terminals.voltage_v * terminals.current_a
+        alarms = (
+            _OVER_VOLTAGE * (volts > values["trip_v"])
+            | _OVER_CURRENT * over_a
+            | _OVER_POWER * (not -values["sink trip_w"] <= watts <= values["source trip_w"])
+            | _UNDER_VOLTAGE * (values["under action"] == "ALARM" and volts < values["under_v"])
+        )
         if alarms and values["on"]:
             self._alarms |= alarms
             self._cut()

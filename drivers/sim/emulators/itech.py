@@ -21,7 +21,7 @@ _KILOWATTS = {120: 5, 450: 15, 2040: 90}
 _STEP = 0.01
 _PRIORITY_FOR = {"high_v": "CURR", "low_v": "CURR", "source_a": "VOLT", "sink_a": "VOLT"}
 _AFTER_OUTPUT_S = 0.25
-_OVER_VOLTAGE, _OVER_CURRENT, _UNDER_VOLTAGE, _PROTECTION = 1, 2, 32, 8192
+_OVER_VOLTAGE, _OVER_CURRENT, _OVER_POWER, _UNDER_VOLTAGE, _PROTECTION = 1, 2, 8, 32, 8192
 _BLEED_A = 0.1
 
 
@@ -74,9 +74,14 @@ class Itech(ScpiEmulator):
             ("VOLTage", "over_v", volts),
             ("VOLTage:UNDer", "under_v", volts),
             ("CURRent", "over_a", Number(0, amps)),
+            ("POWer", "over_w", Number(0, watts)),
         ):
             self.setting(f"[:SOURce]:{path}:PROTection[:LEVel]", key, kind, 0.0)
             self.setting(f"[:SOURce]:{path}:PROTection:STATe", f"{key} armed", Switch(), False)
+            self.setting(f"[:SOURce]:{path}:PROTection:DELay", f"{key} delay", Number(0, 60), 0.0)
+        self.setting("[:SOURce]:VOLTage:UNDer:PROTection:WARM", "warm_s", Number(0, 60), 0.0)
+        for way in ("POSitive", "NEGative"):
+            self.setting(f"[:SOURce]:CURRent:SLEW:{way}", f"slew {way}", Number(0.001, 2000), 0.1)
 
     def power_on(self) -> None:
         self._remote, self._trips = False, 0
@@ -130,11 +135,13 @@ class Itech(ScpiEmulator):
         if not values["on"]:
             return
         starved = terminals.time_s - self._heard_s >= values["watchdog_s"]
+        watts = abs(terminals.voltage_v * terminals.current_a)
         self._trips |= (
             _OVER_VOLTAGE * (values["over_v armed"] and terminals.voltage_v > values["over_v"])
             | _UNDER_VOLTAGE * (values["under_v armed"] and terminals.voltage_v < values["under_v"])
             | _OVER_CURRENT
             * (values["over_a armed"] and abs(terminals.current_a) > values["over_a"])
+            | _OVER_POWER * (values["over_w armed"] and watts > values["over_w"])
             | _PROTECTION * (values["watchdog"] and starved)
         )
         if self._trips:

@@ -22,7 +22,7 @@ _HIGH_CURRENT = Model({0.2: 7, 2: 7, 7: 7, 10: 5, 20: 4, 100: 1}, (*_DECADES[2:]
 _MODELS = {
     "2450": Model({0.02: 1, 0.2: 1, 2: 1, 20: 1, 200: 0.1}, _DECADES, 1e-9),
     "2460": _HIGH_CURRENT,
-    "2461": _HIGH_CURRENT,
+    "2461": _HIGH_CURRENT._replace(current_ranges=(*_HIGH_CURRENT.current_ranges, 10)),
 }
 _MEASURE_FUNCTIONS = Choice("VOLTage[:DC]", "CURRent[:DC]")
 _ELEMENTS = Choice("READing", "SOURce", "RELative", "SOURSTATus")

@@ -1,11 +1,12 @@
 """Korad KA3005P and KEL103. Neither ever complains: a bad or hasty command is dropped."""
 
 import re
-from typing import Any
+from typing import Any, ClassVar
 
 from drivers.sim.cell import Drive
 from drivers.sim.emulator import Emulator, Site
-from drivers.sim.scpi import Arguments, Choice, Number, ScpiEmulator, Switch
+from drivers.sim.emulators.electronic_load import Load
+from drivers.sim.scpi import Choice, Number, Switch
 
 # Pauses of 50 ms are known to work, so the true limit lies somewhere below that.
 _PAUSE_S = 0.03
@@ -70,44 +71,33 @@ class Ka3005p(Emulator):
             self._update()
 
 
-class Kel103(ScpiEmulator):
+class Kel103(Load):
+    most_a = 30.0
+    units: ClassVar = {"CC": "a", "CV": "v", "CW": "w", "CR": "ohm"}
+    noise = 4e-4
     queue_length = 0
     pause_s = _PAUSE_S
     drops_hasty_messages = True
 
     def __init__(self, site: Site) -> None:
         super().__init__(site, "KORAD-KEL103 V3.30 SN:00000000")
-        self.terminals = site.terminals
         words, amps = Switch("OFF", "ON"), Number(0, 30, "{:.4f}A")
         self.setting(":INPut", "on", words, False)
-        self.setting(":FUNCtion", "function", Choice("CC", "CV"), "CV")
+        self.setting(":FUNCtion", "function", Choice(*self.units), "CV")
         self.setting(":CURRent", "level_a", amps, 0.0)
         self.setting(":CURRent:UPPer", "upper_a", amps, 30.0)
         self.setting(":VOLTage", "level_v", Number(0, 120, "{:.4f}V"), 0.0)
         self.setting(":SYSTem:COMPensate", "sense", words, False)
         self.setting(":SYSTem:LOCK", "lock", words, False)
-        self.command(":MEASure:VOLTage?", self._voltage)
-        self.command(":MEASure:CURRent?", self._current)
+        self.setting(":POWer", "level_w", Number(0, 300, "{:.3f}W"), 0.0)
+        self.setting(":RESistance", "level_ohm", Number(0.05, 7500, "{:.3f}OHM"), 7500.0)
+        self.declare_meters("{:.4f}V", "{:.4f}A", "{:.3f}W")
 
     def set(self, key: str, value: Any) -> None:
         # Writing a level also selects its mode, and a current is clamped in silence.
+        for function, unit in self.units.items():
+            if key == f"level_{unit}":
+                self.values["function"] = function
         if key == "level_a":
-            self.values["function"], value = "CC", min(value, self.values["upper_a"])
-        elif key == "level_v":
-            self.values["function"] = "CV"
+            value = min(value, self.values["upper_a"])
         super().set(key, value)
-
-    def update(self) -> None:
-        values = self.values
-        if values["function"] == "CC":
-            drive = Drive.voltage(0.0, values["level_a"], 0.0)
-        else:
-            drive = Drive.voltage(values["level_v"], 30.0, 0.0)
-        self.terminals.drive(self, drive if values["on"] else None)
-
-    def _voltage(self, _arguments: Arguments) -> str:
-        return f"{self.sensor.read('V', self.terminals.voltage_v, 4e-4, 1e-4):.4f}V"
-
-    def _current(self, _arguments: Arguments) -> str:
-        sunk_a = -self.terminals.current_a if self.values["on"] else 0.0
-        return f"{abs(self.sensor.read('I', sunk_a, 4e-4, 1e-4)):.4f}A"

@@ -1,10 +1,12 @@
 """Rigol DP832 and DL3021."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
+from drivers.address import Medium
 from drivers.sim.cell import Drive
 from drivers.sim.emulator import Site
+from drivers.sim.emulators.electronic_load import Load
 from drivers.sim.scpi import (
     OUT_OF_RANGE,
     Arguments,
@@ -20,6 +22,11 @@ from drivers.sim.scpi import (
 _LEVEL = "[:LEVel][:IMMediate][:AMPLitude]"
 _CHANNELS = Choice("CH1", "CH2", "CH3")
 _WORDS = Switch("OFF", "ON")
+_REVERSED = 1 << 9
+
+
+def _terminator(site: Site) -> bytes:
+    return b"\r\n" if site.settings.address.medium is Medium.SERIAL else b"\n"
 
 
 class Dp832(ScpiEmulator):
@@ -27,15 +34,20 @@ class Dp832(ScpiEmulator):
 
     def __init__(self, site: Site) -> None:
         super().__init__(site, "RIGOL TECHNOLOGIES,DP832,SIMULATED,00.01.16")
+        self.terminator = _terminator(site)
         self.terminals = site.terminals
         self._wired = f"CH{site.settings.output}"
         self.setting(":INSTrument:NSELect", "selected", Number(1, 3, "{:.0f}"), 1)
         self._per_output(f"[:SOURce#]:VOLTage{_LEVEL}", "level_v", Number(0, 32, "{:.3f}"), 0.0)
         self._per_output(f"[:SOURce#]:CURRent{_LEVEL}", "limit_a", Number(0, 3.2, "{:.4f}"), 3.0)
         self._per_output(":OUTPut[:STATe]", "on", _WORDS, False)
-        self._per_output(":OUTPut:OVP[:STATe]", "armed", _WORDS, False)
-        self._per_output(":OUTPut:OVP:VALue", "trip_v", Number(0.01, 33, "{:.3f}"), 33.0)
-        self.command(":OUTPut:OVP:CLEAR", lambda _: None)
+        for name, top in (("OVP", 33.0), ("OCP", 3.3)):
+            header, level = f":OUTPut:{name}", Number(0.001, top, "{:.3f}")
+            self._per_output(f"{header}[:STATe]", f"{name} armed", _WORDS, False)
+            self._per_output(f"{header}:VALue", f"{name} level", level, top)
+            self._defaults |= {f"CH{number} {name} tripped": False for number in "123"}
+            self.command(f"{header}:QUES?", partial(self._tripped, name))
+            self.command(f"{header}:CLEAR", partial(self._clear, name))
         self.command(":OUTPut:MODE?", self._mode)
         self.command(":APPLy?", self._setpoints)
         self.command("*OPT?", lambda _: "0,0,0,0,0")
@@ -43,6 +55,7 @@ class Dp832(ScpiEmulator):
         self.command("[:SOURce#]:VOLTage:PROTection:CLEar", self._clear_and_switch_on)
         self.command(":MEASure[:VOLTage][:DC]?", partial(self._measure, "V"))
         self.command(":MEASure:CURRent[:DC]?", partial(self._measure, "I"))
+        self.command(":MEASure:POWEr[:DC]?", lambda words: self._measure_all(words).split(",")[2])
         self.terminals.protections.append(self._protect)
 
     def _per_output(self, header: str, key: str, kind: Kind, default: object) -> None:
@@ -60,7 +73,14 @@ class Dp832(ScpiEmulator):
         selected = self.suffix or f"{self.values['selected']:.0f}"
         return _CHANNELS.parse(arguments[0] if arguments else f"CH{selected}")
 
+    def _tripped(self, name: str, arguments: Arguments) -> str:
+        return "YES" if self.values[f"{self._output(arguments)} {name} tripped"] else "NO"
+
+    def _clear(self, name: str, arguments: Arguments) -> None:
+        self.values[f"{self._output(arguments)} {name} tripped"] = False
+
     def _clear_and_switch_on(self, arguments: Arguments) -> None:
+        self._clear("OVP", arguments)
         self.set(f"{self._output(arguments)} on", True)
 
     def set(self, key: str, value: Any) -> None:
@@ -76,8 +96,11 @@ class Dp832(ScpiEmulator):
 
     def _protect(self) -> None:
         values, wired = self.values, self._wired
-        if values[f"{wired} armed"] and self.terminals.voltage_v > values[f"{wired} trip_v"]:
-            self.set(f"{wired} on", False)
+        for name, value in (("OVP", self.terminals.voltage_v), ("OCP", self.terminals.current_a)):
+            key = f"{wired} {name}"
+            if values[f"{wired} on"] and values[f"{key} armed"] and value > values[f"{key} level"]:
+                values[f"{key} tripped"] = True
+                self.set(f"{wired} on", False)
 
     def _setpoints(self, arguments: Arguments) -> str:
         output = self._output(arguments)
@@ -98,12 +121,17 @@ class Dp832(ScpiEmulator):
         return f"{self.sensor.read(quantity, true if live else 0.0, 3e-4, 1e-4):.4f}"
 
 
-class Dl3021(ScpiEmulator):
+class Dl3021(Load):
+    most_a = 40.0
+    units: ClassVar = {"CURR": "a", "VOLT": "v", "POW": "w", "RES": "ohm"}
+    noise = 3e-4
+
     def __init__(self, site: Site) -> None:
         super().__init__(site, "RIGOL TECHNOLOGIES,DL3021,SIMULATED,00.01.05.00.01")
-        self.terminals = site.terminals
+        self.terminator = _terminator(site)
         current = "[:SOURce]:CURRent"
-        modes = Choice("CURRent", "VOLTage", replies={"CURR": "CC", "VOLT": "CV"})
+        replies = {"CURR": "CC", "VOLT": "CV", "POW": "CP", "RES": "CR"}
+        modes = Choice("CURRent", "VOLTage", "POWer", "RESistance", replies=replies)
         amps, volts = Number(0, 40, "{:.6f}"), Number(0, 150, "{:.6f}")
         self.setting("[:SOURce]:FUNCtion", "function", modes, "CURR")
         self.setting("[:SOURce]:FUNCtion:MODE", "mode", Choice("FIXed", "LIST", "BATTery"), "FIX")
@@ -115,26 +143,15 @@ class Dl3021(ScpiEmulator):
         self.setting(f"{current}:VON", "start_v", volts, 0.0)
         self.setting(f"{current}:VLIMt", "limit_v", volts, 150.0)
         self.setting(f"{current}:ILIMt", "limit_a", amps, 40.0)
-        self.command(":MEASure[:VOLTage][:DC]?", self._voltage)
-        self.command(":MEASure:CURRent[:DC]?", self._current)
+        self.setting(f"[:SOURce]:POWer{_LEVEL}", "level_w", Number(0, 200, "{:.6f}"), 0.0)
+        self.setting(f"[:SOURce]:RESistance{_LEVEL}", "level_ohm", Number(0.08, 15e3), 15e3)
+        self.command(":STATus:QUEStionable:CONDition?", self._questionable)
+        self.declare_meters("{:.6f}", "{:.6f}", "{:.6f}")
+
+    def _questionable(self, _arguments: Arguments) -> str:
+        return str(_REVERSED * (self.terminals.voltage_v < 0))
 
     def set(self, key: str, value: Any) -> None:
         if key == "level_a" and value > self.values["range_a"]:
             raise ScpiError(OUT_OF_RANGE)
         super().set(key, (4 if value <= 4 else 40) if key == "range_a" else value)
-
-    def update(self) -> None:
-        values = self.values
-        if values["function"] == "CURR":
-            # It stops below the start voltage and sinks again above it, which averages to a hold.
-            drive = Drive.voltage(values["start_v"], min(values["level_a"], values["limit_a"]), 0.0)
-        else:
-            drive = Drive.voltage(values["level_v"], 40.0, 0.0)
-        self.terminals.drive(self, drive if values["on"] else None)
-
-    def _voltage(self, _arguments: Arguments) -> str:
-        return f"{self.sensor.read('V', self.terminals.voltage_v, 3e-4, 1e-4):.6f}"
-
-    def _current(self, _arguments: Arguments) -> str:
-        sunk_a = -self.terminals.current_a if self.values["on"] else 0.0
-        return f"{self.sensor.read('I', sunk_a, 3e-4, 1e-4):.6f}"

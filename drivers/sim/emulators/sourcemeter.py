@@ -43,22 +43,22 @@ class SourceMeter(ScpiEmulator):
         for ignored in (":STATus:PRESet", ":ABORt", "*WAI"):
             self.command(ignored, lambda _: None)
         for short, long in FUNCTIONS.items():
-            top = self.top(short)
+            top, widest = self.top(short), OVER_RANGE * self.ranges[short][-1]
+            spans = Number(-widest, widest)
             source, sense = f":SOURce#:{long}", f"[:SENSe#]:{long}[:DC]"
             level = f"{source}[:LEVel][:IMMediate][:AMPLitude]"
             lowest = self.ranges[short][0] if short == "VOLT" else 1e-4
             self.setting(level, f"{short} level", Number(-top, top), 0.0)
-            self.setting(f"{source}:RANGe", f"{short} source range", Number(-top, top), lowest)
+            self.setting(f"{source}:RANGe", f"{short} source range", spans, lowest)
             self.setting(f"{source}:RANGe:AUTO", f"{short} source auto", Switch(), True)
-            self.setting(
-                f"{sense}:RANGe[:UPPer]", f"{short} sense range", Number(-top, top), lowest
-            )
+            self.setting(f"{sense}:RANGe[:UPPer]", f"{short} sense range", spans, lowest)
             self.setting(f"{sense}:RANGe:AUTO", f"{short} sense auto", Switch(), True)
             self.setting(f"{sense}:NPLCycles", f"{short} nplc", Number(0.01, 10), 1.0)
 
     def top(self, function: str) -> float:
         """The most that can be programmed."""
-        return round(OVER_RANGE * self.ranges[function][-1], 6)
+        pairs = self.model.voltage_ranges
+        return round(OVER_RANGE * max(pairs if function == "VOLT" else pairs.values()), 6)
 
     def range_holding(self, function: str, value: float) -> float:
         ranges = self.ranges[function]

@@ -94,6 +94,8 @@ class WatlowF4t(ScpiEmulator):
         self.setting(
             f"{loop}:RACTION", "ramp", Choice("OFF", "STARTUP", "SETPOINT", "BOTH"), "BOTH"
         )
+        self.setting(f"{loop}:RSCALE", "ramp scale", Choice("MINUTES", "HOURS"), "MINUTES")
+        self.setting(f"{loop}:RRATE", "ramp rate", Number(0, 99999), 1.0)
         for event in range(1, 9):
             self.setting(f":OUTPUT{event}:STATE", f"event {event}", Switch("OFF", "ON"), False)
         self._ramp_from = (site.now_s, controller.setpoint)
@@ -117,7 +119,8 @@ class WatlowF4t(ScpiEmulator):
         self._ramp_from = (self.now_s, before if ramps else self.controller.setpoint)
 
     def _active_setpoint(self, _arguments: Arguments) -> str:
-        """While it ramps, at a degree a minute, this lags the setpoint that was sent."""
+        """While it ramps, this lags the setpoint that was sent."""
         since_s, start = self._ramp_from
-        reach = (self.now_s - since_s) / 60
+        scale_s = 60 if self.values["ramp scale"] == "MINUTES" else 3600
+        reach = self.values["ramp rate"] * (self.now_s - since_s) / scale_s
         return f"{max(start - reach, min(self.controller.setpoint, start + reach)):.6f}"

@@ -203,3 +203,38 @@ def test_no_message_crashes_an_emulator(every_port, message):
         connection = port.wire.connect(port.wire.emulator.now_s + 1)
         connection.send(message + b"\r\n", port.wire.emulator.now_s + 1)
         assert isinstance(connection.receive(port.wire.emulator.now_s), bytes)
+
+
+@pytest.mark.parametrize(
+    ("name", "port", "messages", "reply"),
+    [
+        ("keithley-2461", 0, ":SENS:CURR:RANG 10|:SENS:CURR:RANG?", "10"),
+        ("keithley-2461", 0, ":SOUR:VOLT:ILIM MAX|:SOUR:VOLT:ILIM?", "7.35"),
+        (
+            "ea-psb",
+            0,
+            "SYST:LOCK ON|SYST:CONF:UVD 3.7|SYST:CONF:UVD:ACT ALARM|OUTP ON|STAT:QUES:COND?",
+            "1056",
+        ),
+        ("ea-psb", 0, "SYST:LOCK ON|SINK:POW:PROT 20|SINK:POW:PROT?", "20 W"),
+        ("itech-it6000c", 0, "SYST:REM|CURR:SLEW:POS MIN|POW:PROT:DEL 1|CURR:SLEW:POS?", "0.001"),
+        (
+            "rigol",
+            0,
+            ":VOLT 4|:OUTP:OCP:VAL CH1,1|:OUTP:OCP CH1,ON|:OUTP CH1,ON|:OUTP:OCP:QUES? CH1",
+            "YES",
+        ),
+        ("rigol", 1, ":FUNC RES|:FUNC?", "CR"),
+        ("korad", 1, ":POW 2.0000W|:FUNC?", "CW"),
+    ],
+)
+def test_documented_commands_that_no_driver_uses(name, port, messages, reply):
+    assert cycler(name, port=port)(*messages.split("|")) == reply
+
+
+@pytest.mark.parametrize("name", ["rigol", "korad"])
+def test_a_load_holds_a_power(name):
+    console = cycler(name, port=1)
+    mode = [":FUNC POW"] if name == "rigol" else []
+    reply = console(*mode, ":POW 2", ":INP ON", ":MEAS:POW?")
+    assert float(reply.removesuffix("W")) == pytest.approx(2, abs=0.01)

@@ -1,0 +1,55 @@
+"""The power stage and the meters of an electronic load."""
+
+from typing import ClassVar
+
+from drivers.sim.cell import Drive
+from drivers.sim.emulator import Site
+from drivers.sim.scpi import Arguments, ScpiEmulator
+
+
+class Load(ScpiEmulator):
+    """A subclass declares "on", "function", and a "level_" of each unit: a, v, w and ohm."""
+
+    most_a: ClassVar[float]
+    units: ClassVar[dict[str, str]]
+    """The unit of each function's level."""
+    noise: ClassVar[float]
+
+    def __init__(self, site: Site, identity: str) -> None:
+        super().__init__(site, identity)
+        self.terminals = site.terminals
+
+    def advance(self, now_s: float) -> None:
+        super().advance(now_s)
+        if self.units[self.values["function"]] in ("w", "ohm"):
+            self.update()
+
+    def update(self) -> None:
+        values, volts = self.values, max(self.terminals.voltage_v, 0.1)
+        unit = self.units[values["function"]]
+        level = values[f"level_{unit}"]
+        if unit == "v":
+            floor_v, amps = level, self.most_a
+        elif unit == "a":
+            # It stops below a start voltage and sinks again above it, which averages to a hold.
+            floor_v, amps = values.get("start_v", 0.0), min(level, values.get("limit_a", level))
+        else:
+            floor_v, amps = 0.0, min(level / volts if unit == "w" else volts / level, self.most_a)
+        self.terminals.drive(self, Drive.voltage(floor_v, amps, 0.0) if values["on"] else None)
+
+    def declare_meters(self, volts: str, amps: str, watts: str) -> None:
+        """Each argument is the format of a reply."""
+
+        def power(_arguments: Arguments) -> str:
+            return watts.format(self._voltage_v() * self._current_a())
+
+        self.command(":MEASure[:VOLTage][:DC]?", lambda _: volts.format(self._voltage_v()))
+        self.command(":MEASure:CURRent[:DC]?", lambda _: amps.format(self._current_a()))
+        self.command(":MEASure:POWer[:DC]?", power)
+
+    def _voltage_v(self) -> float:
+        return self.sensor.read("V", self.terminals.voltage_v, self.noise, 1e-4)
+
+    def _current_a(self) -> float:
+        sunk_a = -self.terminals.current_a if self.values["on"] else 0.0
+        return abs(self.sensor.read("I", sunk_a, self.noise, 1e-4))
