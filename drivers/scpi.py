@@ -2,17 +2,21 @@
 
 import re
 
-from drivers.errors import InstrumentError
+from drivers.errors import InstrumentError, LinkError
 from drivers.text import TextLink
 
 # An empty queue is worded in many ways, so only the leading integer counts.
 _ERROR_CODE = re.compile(r" *([+-]?[0-9]{1,6})(?:[, ]|$)")
+_COMMAND_ERROR = re.compile(r" *-1[0-9]{2}\b")
+_LONGEST_QUEUE = 1000
 
 
 class ScpiLink(TextLink):
     """Adds settings that are read back, and the instrument's own words for a refusal."""
 
     has_error_queue = True
+    switch_words = ("OFF", "ON")
+    _has_every_query = True
 
     def program(
         self,
@@ -22,11 +26,53 @@ class ScpiLink(TextLink):
         unit: str = "",
     ) -> None:
         """Send `header value`, and check that `header?` then gives that value."""
-        if isinstance(value, bool):
-            self.send(f"{header} {'ON' if value else 'OFF'}")
-        else:
-            self.send(f"{header} {value if isinstance(value, str) else decimal(value)}")
+        self.send(f"{header} {self._word(value)}")
         self.expect(f"{header}?", value, tolerance, unit)
+
+    def configure(
+        self,
+        header: str,
+        value: bool | float | str,
+        tolerance: float = 0.0,
+        unit: str = "",
+        output: str = "",
+    ) -> None:
+        """As `program`, for a setting whose query is not documented. `output` is such as "CH1".
+
+        Once the instrument has refused such a query, its error queue vouches for these settings.
+        """
+        command = f"{header} {output}{',' * bool(output)}{self._word(value)}"
+        if self._has_every_query:
+            self.send(command)
+            if reply := self.ask_if_known(f"{header}? {output}".strip()):
+                self.compare(f"{header}?", reply, value, tolerance, unit)
+                return
+        self.send(command)
+        self.check_errors()
+
+    def ask_if_known(self, query: str) -> str | None:
+        """The reply, or None if the instrument is silent and its queue says why."""
+        if not self._has_every_query:
+            return None
+        try:
+            return self.ask(query)
+        except LinkError:
+            if not _COMMAND_ERROR.match(self.ask(":SYST:ERR?")):
+                raise
+        self.check_errors()
+        self._has_every_query = False
+        return None
+
+    def _word(self, value: bool | float | str) -> str:
+        if isinstance(value, bool):
+            return self.switch_words[value]
+        return value if isinstance(value, str) else decimal(value)
+
+    def discard_errors(self) -> None:
+        """Empty the queue of an instrument for which `*CLS` is not documented."""
+        for _ in range(_LONGEST_QUEUE):
+            if not self.is_error(self.ask(":SYST:ERR?")):
+                return
 
     def is_error(self, entry: str) -> bool:
         """Whether a reply to `SYST:ERR?` reports an error."""

@@ -94,8 +94,13 @@ class TextLink(Link):
     def expect(
         self, query: str, wanted: bool | float | str, tolerance: float = 0.0, unit: str = ""
     ) -> None:
-        """Read a setting back. A wanted text need only begin the reply."""
-        reply = self.ask(query)
+        """Read a setting back."""
+        self.compare(query, self.ask(query), wanted, tolerance, unit)
+
+    def compare(
+        self, query: str, reply: str, wanted: bool | float | str, tolerance: float, unit: str = ""
+    ) -> None:
+        """Raise unless the reply shows what is wanted. A wanted text need only begin it."""
         if isinstance(wanted, bool):
             held = self.flag(reply) == wanted
         elif isinstance(wanted, str):

@@ -85,19 +85,19 @@ class EaPsb(LinkedCycler):
         self._take_control()
         # With AUTO here, the watchdog would leave the current flowing.
         link.program("POW:STAG:AFT:REM", "OFF")
-        link.program("SYST:CONF:OUTP:REST", "OFF")
+        link.configure("SYST:CONF:OUTP:REST", "OFF")
         # A bound is refused if it excludes the present setpoint.
         link.send(f"CURR 0;:SINK:CURR 0;:VOLT:LIM:LOW 0;:VOLT:LIM:HIGH {decimal(size.voltage_v)}")
         link.send(f"VOLT {decimal(self._rest_v())}")
-        link.program("VOLT:LIM:LOW", envelope.min_voltage_v, volts, "V")
-        link.program("VOLT:LIM:HIGH", envelope.max_voltage_v, volts, "V")
-        link.program("VOLT:PROT", trip_window_v(envelope)[1], volts, "V")
+        link.configure("VOLT:LIM:LOW", envelope.min_voltage_v, volts, "V")
+        link.configure("VOLT:LIM:HIGH", envelope.max_voltage_v, volts, "V")
+        link.configure("VOLT:PROT", trip_window_v(envelope)[1], volts, "V")
         for side, limit_a in (
             ("", envelope.max_charge_current_a),
             ("SINK:", envelope.max_discharge_current_a),
         ):
-            link.program(f"{side}CURR:LIM:HIGH", limit_a, amps, "A")
-            link.program(f"{side}CURR:PROT", size.over_current_a(limit_a), amps, "A")
+            link.configure(f"{side}CURR:LIM:HIGH", limit_a, amps, "A")
+            link.configure(f"{side}CURR:PROT", size.over_current_a(limit_a), amps, "A")
             link.program(f"{side}POW", size.power_w, 0.001 * size.power_w, "W")
         link.program("SYST:COMM:MON:TIM", self._settings.watchdog_s)
         link.program("SYST:COMM:MON:ACT", True)

@@ -40,6 +40,7 @@ class Itech(LinkedCycler):
 
     def __init__(self, settings: ItechSettings, wiring: Wiring) -> None:
         super().__init__(ScpiLink(settings, wiring, _PAUSE_S))
+        self.link.switch_words = ("0", "1")
         self._settings = settings
         self._size = _LARGEST
         self._bounds_v = (0.0, 0.0)
@@ -81,12 +82,12 @@ class Itech(LinkedCycler):
         link.program("FUNC:MODE", "FIX")
         # Current bounds can be set only in voltage priority, and voltage bounds only in the other.
         link.program("FUNC", "VOLT")
-        link.program("CURR:LIM", envelope.max_charge_current_a, _STEP_A)
-        link.program("CURR:LIM:NEG", -envelope.max_discharge_current_a, _STEP_A)
+        link.configure("CURR:LIM", envelope.max_charge_current_a, _STEP_A)
+        link.configure("CURR:LIM:NEG", -envelope.max_discharge_current_a, _STEP_A)
         link.program("FUNC", "CURR")
-        link.program("POW:LIM", size.power_w, 1.0)
-        link.program("POW:LIM:NEG", -size.power_w, 1.0)
-        link.program("REM:SENS", self._settings.remote_sense)
+        link.configure("POW:LIM", size.power_w, 1.0)
+        link.configure("POW:LIM:NEG", -size.power_w, 1.0)
+        link.configure("REM:SENS", self._settings.remote_sense)
         under_v, over_v = trip_window_v(envelope)
         most_a = max(envelope.max_charge_current_a, envelope.max_discharge_current_a)
         for protection, level in (
@@ -94,8 +95,8 @@ class Itech(LinkedCycler):
             ("VOLT:UND:PROT", under_v),
             ("CURR:PROT", size.over_current_a(most_a)),
         ):
-            link.program(protection, level, _STEP_V)
-            link.program(f"{protection}:STAT", True)
+            link.configure(protection, level, _STEP_V)
+            link.configure(f"{protection}:STAT", True)
         link.program("OUTP:PROT:WDOG:DEL", self._settings.watchdog_s)
         link.program("OUTP:PROT:WDOG:STAT", True)
         link.check_errors()

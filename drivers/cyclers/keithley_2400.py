@@ -40,18 +40,18 @@ class Keithley2400(SourceMeter):
 
     def _program(self, envelope: Envelope) -> None:
         link, settings = self.link, self._settings
-        link.send("*CLS")
+        link.discard_errors()
         link.program(":OUTP:SMOD", "HIMP")
-        link.program(":SOUR:FUNC", "VOLT")
-        link.program(":SOUR:VOLT:MODE", "FIX")
+        link.configure(":SOUR:FUNC", "VOLT")
+        link.configure(":SOUR:VOLT:MODE", "FIX")
         link.send(f"{self._LEVEL} 0")
         link.send(f":SOUR:VOLT:RANG {self._model.range_for(envelope.max_voltage_v)[0]:g}")
         # Unless both are measured, the voltage field is only the programmed level.
-        link.program(":SENS:FUNC:CONC", True)
+        link.configure(":SENS:FUNC:CONC", True)
         link.send(':SENS:FUNC "VOLT","CURR"')
-        link.program(":SENS:CURR:RANG:AUTO", True)
-        link.program(":SENS:CURR:NPLC", settings.nplc)
-        link.program(":SYST:RSEN", settings.remote_sense)
+        link.configure(":SENS:CURR:RANG:AUTO", True)
+        link.configure(":SENS:CURR:NPLC", settings.nplc)
+        link.configure(":SYST:RSEN", settings.remote_sense)
         link.send(":FORM:ELEM VOLT,CURR,STAT")
         link.check_errors()
 

@@ -43,11 +43,11 @@ class Keithley2450(SourceMeter):
         link.send(':SENS:FUNC "CURR"')
         link.expect(":SENS:FUNC?", "CURR")
         # A fixed measure range would refuse the small limits of a rest or a taper.
-        link.program(":SENS:CURR:RANG:AUTO", True)
-        link.program(":SOUR:VOLT:RANG", self._model.range_for(envelope.max_voltage_v)[0])
-        link.program(":SOUR:VOLT:READ:BACK", True)
+        link.configure(":SENS:CURR:RANG:AUTO", True)
+        link.configure(":SOUR:VOLT:RANG", self._model.range_for(envelope.max_voltage_v)[0])
+        link.configure(":SOUR:VOLT:READ:BACK", True)
         link.program(":SENS:CURR:RSEN", settings.remote_sense)
-        link.program(":SENS:CURR:NPLC", settings.nplc)
+        link.configure(":SENS:CURR:NPLC", settings.nplc)
         link.check_errors()
 
     def _make_off_high_impedance(self) -> None:

@@ -73,7 +73,7 @@ class Ka3005p(Half):
     def _ask(self, query: str, form: re.Pattern[bytes]) -> float:
         # A stray sixth byte may follow. If it comes late, the link drops it before the next query.
         reply = self.link.exchange(query.encode(), lambda data: len(data) * (len(data) >= 5))
-        if len(reply) > 6 or not form.match(reply):
+        if len(reply.rstrip(b"\0")) > 6 or not form.match(reply):
             raise self.link.reject(reply)
         return float(reply[:5])
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from drivers.address import Medium
 from drivers.cyclers.halves import Half, HalfRatings, LoadSettings, SupplySettings
 from drivers.instruments import Envelope
-from drivers.scpi import ScpiLink
+from drivers.scpi import ScpiLink, decimal
 from drivers.settings import LinkSettings
 from drivers.wiring import Wiring
 
@@ -51,20 +51,24 @@ class Dp832(Half):
     def arm(self, envelope: Envelope) -> None:
         link, channel = self.link, self._channel
         over_v = round(envelope.max_voltage_v + 2 * envelope.trip_margin_v, 3)
-        link.send("*CLS")
+        link.discard_errors()
         # Not :SOUR:VOLT:PROT:CLE, which also switches the output on.
         link.send(f":OUTP:OVP:CLEAR {channel}")
-        link.send(f":OUTP:OVP:VAL {channel},{over_v:.3f}")
-        link.expect(f":OUTP:OVP:VAL? {channel}", over_v, 0.01)
-        link.send(f":OUTP:OVP {channel},ON")
-        link.expect(f":OUTP:OVP? {channel}", True)
+        link.configure(":OUTP:OVP:VAL", over_v, 0.01, output=channel)
+        link.configure(":OUTP:OVP", True, output=channel)
         link.check_errors()
 
     def set_voltage(self, voltage_v: float) -> None:
-        self.link.program(f"{self._source}:VOLT", round(voltage_v, 3), 0.005)
+        self._set("VOLT", round(voltage_v, 3), 0.005)
 
     def set_current(self, current_a: float) -> None:
-        self.link.program(f"{self._source}:CURR", round(current_a, 3), 0.001)
+        self._set("CURR", round(current_a, 3), 0.001)
+
+    def _set(self, quantity: str, value: float, tolerance: float) -> None:
+        link, query = self.link, f":APPL? {self._channel}"
+        link.send(f"{self._source}:{quantity} {decimal(value)}")
+        _, voltage, current = link.fields(link.ask(query), 3)
+        link.compare(query, voltage if quantity == "VOLT" else current, value, tolerance)
 
     def switch(self, on: bool) -> None:
         self.link.send(f":OUTP {self._channel},{'ON' if on else 'OFF'}", urgent=not on)
@@ -91,6 +95,7 @@ class Dl3021(Half):
 
     def __init__(self, settings: Dl3021Settings, wiring: Wiring) -> None:
         super().__init__(_link(settings, wiring))
+        self.link.switch_words = ("0", "1")
         self._remote_sense = settings.remote_sense
         self.ratings = HalfRatings(
             max_voltage_v=150.0,
@@ -108,13 +113,13 @@ class Dl3021(Half):
 
     def arm(self, envelope: Envelope) -> None:
         link, most_a = self.link, envelope.max_discharge_current_a
-        link.send("*CLS")
+        link.discard_errors()
         link.program(":SOUR:FUNC:MODE", "FIX")
         link.send(":SOUR:FUNC CURR")
         link.expect(":SOUR:FUNC?", "CC")
         link.send(":SOUR:CURR:LEV:IMM 0")
-        link.program(":SOUR:CURR:RANG", _LOW_RANGE_A if most_a <= _LOW_RANGE_A else _HIGH_RANGE_A)
-        link.program(":SOUR:CURR:ILIM", min(1.1 * most_a + 0.05, _HIGH_RANGE_A), 0.01)
+        link.configure(":SOUR:CURR:RANG", _LOW_RANGE_A if most_a <= _LOW_RANGE_A else _HIGH_RANGE_A)
+        link.configure(":SOUR:CURR:ILIM", min(1.1 * most_a + 0.05, _HIGH_RANGE_A), 0.01)
         link.program(":SOUR:SENS", self._remote_sense)
         link.check_errors()
 

@@ -72,7 +72,7 @@ class Taper:
         # Until a step of current shows the resistance, guess high: that only slows the approach.
         window_v = envelope.max_voltage_v - envelope.min_voltage_v
         self._resistance_ohm = window_v / max(envelope.max_discharge_current_a, least_step_a)
-        self._measured = False
+        self._measured = self._probed = False
         self._least_step_a = max(least_step_a, 0.02 * envelope.max_discharge_current_a)
         self._last: Reading | None = None
 
@@ -82,6 +82,16 @@ class Taper:
             resistance_ohm = (reading.voltage_v - last.voltage_v) / step_a
             if resistance_ohm > 0 and not (last.clamped and reading.clamped):
                 self._resistance_ohm, self._measured = resistance_ohm, True
+
+    def probe_a(self, asked_a: float, floor_v: float) -> float | None:
+        """Once only, a small current that shows the resistance before a large one flows."""
+        last, step_a = self._last, 2 * self._least_step_a
+        if self._measured or self._probed or last is None or last.voltage_v <= floor_v:
+            return None
+        if asked_a + last.current_a <= 2 * step_a:
+            return None
+        self._probed = True
+        return step_a + max(-last.current_a, 0.0)
 
     def allowed_a(self, asked_a: float, floor_v: float) -> float:
         """The discharge current, as a magnitude, that brings the cell no lower than the floor."""
@@ -148,6 +158,10 @@ class SupplyLoad(GuardedCycler):
         half = self._supply if current_a > 0 and self._supply else self._meter
         amount_a = abs(current_a)
         if current_a < 0 and self._taper:
+            sinking = self._live and half is self._active
+            if sinking and (probe_a := self._taper.probe_a(amount_a, voltage_v)):
+                self._set(half, probe_a, voltage_v)
+                self._taper.observe(Reading(half.voltage(), -half.current(), False))
             amount_a = self._taper.allowed_a(amount_a, voltage_v)
         if not current_a:
             envelope = self._envelope

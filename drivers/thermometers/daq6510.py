@@ -1,6 +1,7 @@
 """Keithley DAQ6510 and DMM6500 multimeters."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -27,11 +28,13 @@ class Daq6510(ScanningThermometer):
     def __init__(self, settings: Daq6510Settings, wiring: Wiring, inputs: Sequence[str]) -> None:
         super().__init__(ScpiLink(settings, wiring), inputs)
         self._settings = settings
+        self._tells_function = True
 
     def _identify(self) -> str:
         return identify_in_scpi_mode(self.link, "DAQ6510|DMM6500")
 
     def _configure(self) -> None:
+        self._tells_function = bool(self.link.ask_if_known(_function_query(self._inputs[0])))
         for name in self._inputs:
             channel = "" if name == "front" else f",(@{name})"
             for command in ('FUNC "TEMP"', *self._sensor(name), "TEMP:UNIT CELS", "TEMP:NPLC 1"):
@@ -54,12 +57,22 @@ class Daq6510(ScanningThermometer):
     def _read_input(self, name: str) -> str:
         link = self.link
         # The function and the error queue prove that this is a temperature, and of this input.
-        reply = link.ask(
-            ":READ?;:SENS:FUNC?;:SYST:ERR?"
-            if name == "front"
-            else f":ROUT:CLOS (@{name});:READ?;:SENS:FUNC? (@{name});:SYST:ERR?"
-        )
-        fields = reply.split(";", 2)
-        if len(fields) != 3 or "TEMP" not in fields[1] or link.is_error(fields[2]):
+        reply = link.ask(_reading_query(name, self._tells_function))
+        reading, _, entry = reply.partition(";")
+        function = "TEMP"
+        if self._tells_function:
+            function, _, entry = entry.partition(";")
+        if not entry or "TEMP" not in function or link.is_error(entry):
             raise link.reject(reply, f"input {name} has lost its settings")
-        return fields[0]
+        return reading
+
+
+def _function_query(name: str) -> str:
+    return ":SENS:FUNC?" if name == "front" else f":SENS:FUNC? (@{name})"
+
+
+@cache
+def _reading_query(name: str, with_function: bool) -> str:
+    select = "" if name == "front" else f":ROUT:CLOS (@{name});"
+    function = f"{_function_query(name)};" if with_function else ""
+    return f"{select}:READ?;{function}:SYST:ERR?"

@@ -34,7 +34,7 @@ class ScanningThermometer(Linked, Thermometer):
         link = self.link
         link.ensure_connected()
         if self._configured_at != link.handshakes:
-            link.send("*CLS")
+            link.discard_errors()
             self._configure()
             link.check_errors()
             self._configured_at = link.handshakes

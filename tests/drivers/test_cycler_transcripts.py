@@ -79,7 +79,7 @@ def test_keithley_2400(reply_end):
     script = f"""
         *IDN? -> KEITHLEY INSTRUMENTS INC.,MODEL 2400,1234567,C32
         :OUTP? -> 0
-        *CLS
+        :SYST:ERR? -> 0,"No error"
         :OUTP:SMOD HIMP
         :OUTP:SMOD? -> HIMP
         :SOUR:FUNC VOLT
@@ -174,7 +174,7 @@ def test_ea_psb():
 
 def test_itech():
     def programmed(*settings):
-        replies = {"ON": "1", "OFF": "0", "FIX": "FIXED"}
+        replies = {"FIX": "FIXED"}
         pairs = (setting.split() for setting in settings)
         return "\n".join(f"{a} {b}\n{a}? -> {replies.get(b, b)}" for a, b in pairs)
 
@@ -188,13 +188,13 @@ def test_itech():
         SYST:REM
         *CLS
         SYST:VOLT:RZERO? -> 1
-        {programmed("SYST:VOLT:RZERO OFF", "FUNC:MODE FIX")}
+        {programmed("SYST:VOLT:RZERO 0", "FUNC:MODE FIX")}
         {programmed("FUNC VOLT", "CURR:LIM 1", "CURR:LIM:NEG -3", "FUNC CURR")}
-        {programmed("POW:LIM 54000", "POW:LIM:NEG -54000", "REM:SENS OFF")}
-        {programmed("VOLT:PROT 4.3", "VOLT:PROT:STAT ON")}
-        {programmed("VOLT:UND:PROT 2.4", "VOLT:UND:PROT:STAT ON")}
-        {programmed("CURR:PROT 3.75", "CURR:PROT:STAT ON")}
-        {programmed("OUTP:PROT:WDOG:DEL 10", "OUTP:PROT:WDOG:STAT ON")}
+        {programmed("POW:LIM 54000", "POW:LIM:NEG -54000", "REM:SENS 0")}
+        {programmed("VOLT:PROT 4.3", "VOLT:PROT:STAT 1")}
+        {programmed("VOLT:UND:PROT 2.4", "VOLT:UND:PROT:STAT 1")}
+        {programmed("CURR:PROT 3.75", "CURR:PROT:STAT 1")}
+        {programmed("OUTP:PROT:WDOG:DEL 10", "OUTP:PROT:WDOG:STAT 1")}
         :SYST:ERR? -> +0,"No error"
         {rest}
         MEAS:VOLT? -> 3.7
@@ -259,7 +259,7 @@ def test_rigol_dl3021():
     script = f"""
         *IDN? -> RIGOL TECHNOLOGIES,DL3021,DL3A204800938,00.01.05.00.01
         :SOUR:INP:STAT? -> 0
-        *CLS
+        :SYST:ERR? -> 0,"No error"
         :SOUR:FUNC:MODE FIX
         :SOUR:FUNC:MODE? -> FIX
         :SOUR:FUNC CURR
@@ -269,7 +269,7 @@ def test_rigol_dl3021():
         :SOUR:CURR:RANG? -> 4.000000
         :SOUR:CURR:ILIM 3.35
         :SOUR:CURR:ILIM? -> 3.350000
-        :SOUR:SENS OFF
+        :SOUR:SENS 0
         :SOUR:SENS? -> 0
         :SYST:ERR? -> 0,"No error"
         {rest}
@@ -333,13 +333,15 @@ def charge_briefly(table, script):
 
 
 def test_rigol_dp832():
-    rest = ":SOUR2:CURR 0\n:SOUR2:CURR? -> 0.0000\n:SOUR2:VOLT 4.2\n:SOUR2:VOLT? -> 4.200"
+    held = ":APPL? CH2 -> CH2:30V/3A"
+    rest = f":SOUR2:CURR 0\n{held},0.000,0.0000\n:SOUR2:VOLT 4.2\n{held},4.200,0.0000"
     script = lines(f"""
         *IDN? -> RIGOL TECHNOLOGIES,DP832,DP8C1,00.01.16
         :OUTP? CH2 -> OFF
-        *CLS
+        :SYST:ERR? -> -113,"Undefined header"
+        :SYST:ERR? -> 0,"No error"
         :OUTP:OVP:CLEAR CH2
-        :OUTP:OVP:VAL CH2,4.300
+        :OUTP:OVP:VAL CH2,4.3
         :OUTP:OVP:VAL? CH2 -> 4.300
         :OUTP:OVP CH2,ON
         :OUTP:OVP? CH2 -> ON
@@ -349,7 +351,7 @@ def test_rigol_dp832():
         :OUTP CH2,ON
         :OUTP? CH2 -> ON
         :SOUR2:CURR 1
-        :SOUR2:CURR? -> 1.0000
+        {held},4.200,1.0000
         :MEAS:VOLT? CH2 -> 4.2000
         :MEAS:CURR? CH2 -> 0.0500
         :OUTP? CH2 -> ON
@@ -376,7 +378,7 @@ def test_korad_ka3005p_has_no_terminators_and_a_stray_byte():
         ISET1:1.000
         ISET1? -> 1.000
         VOUT1? -> 03.81
-        IOUT1? -> 1.000
+        IOUT1? -> 1.000\0\0
         {on}
         OUT0
         {off}

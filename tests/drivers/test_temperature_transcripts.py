@@ -172,7 +172,8 @@ def test_daq6510_never_takes_volts_for_degrees():
     script = lines(f"""
         *IDN? -> KEITHLEY INSTRUMENTS,MODEL DAQ6510,1,1.7
         *LANG? -> SCPI
-        *CLS
+        :SYST:ERR? -> {empty}
+        :SENS:FUNC? (@101) -> NONE
         :SENS:FUNC "TEMP",(@101)
         :SENS:TEMP:TRAN TC,(@101)
         :SENS:TEMP:TC:TYPE T,(@101)
@@ -196,7 +197,7 @@ def test_daq6510_never_takes_volts_for_degrees():
 def test_keysight_34970a_is_configured_once():
     script = """
         *IDN? -> HEWLETT-PACKARD,34970A,0,13-2-2
-        *CLS
+        :SYST:ERR? -> +0,"No error"
         CONF:TEMP TC,K,(@101)
         TEMP:TRAN:TC:RJUN:TYPE INT,(@101)
         TEMP:TRAN:TC:CHEC ON,(@101)
