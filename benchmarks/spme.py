@@ -1,7 +1,7 @@
 """The estimators' errors on PyBaMM's SPMe, a cell that none of them was written for.
 
 The Keithley driver and emulator play the DST into it, from 90 % SOC, in 25 °C air.
-Run: python benchmarks/spme.py
+Run: python -m benchmarks.spme
 """
 
 import sys
