@@ -55,8 +55,7 @@ def sim(
     from rig.serving import Trace, serve, write_bench
     from rig.simulation import simulate
 
-    inputs = [bench, *(Path(each.rpartition("=")[2]) for each in cell or ())]
-    _refuse_overwriting(inputs, {"--serve-as": serve_as, "--trace": trace})
+    _refuse_overwriting(bench, cell or [], {"--serve-as": serve_as, "--trace": trace})
     described, cells = load_cells(bench, cell or (), simulated=True)
     if soc0 and len(soc0) not in (1, len(cells)):
         raise InputError("give --soc0 once for all cells, or once for each.")
@@ -113,7 +112,7 @@ def doctor(
 
     if test_current is not None and not cell:
         raise InputError("--test-current needs --cell: no current flows without the cell's limits.")
-    _refuse_overwriting([bench, *map(Path, cell or ())], {"--wire-log": wire_log})
+    _refuse_overwriting(bench, cell or [], {"--wire-log": wire_log})
     described, cells = load_cells(bench, cell, simulated=False) if cell else (load_bench(bench), {})
     described.refuse_placeholders()
     if test_current is not None:
@@ -143,7 +142,11 @@ def doctor(
     raise typer.Exit(Exit.FAULT if failed else Exit.DONE)
 
 
-def _refuse_overwriting(inputs: list[Path | None], outputs: dict[str, Path | None]) -> None:
+def _refuse_overwriting(
+    bench: Path | None, cells: list[str], outputs: dict[str, Path | None]
+) -> None:
+    # A cell is FILE or CHANNEL=FILE, and a file's name may have "=" in it.
+    inputs = [bench, *map(Path, cells), *(Path(each.split("=", 1)[-1]) for each in cells)]
     taken = {path.resolve() for path in inputs if path}
     for option, path in outputs.items():
         if path:

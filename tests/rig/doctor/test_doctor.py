@@ -145,3 +145,12 @@ def test_the_command_refuses_before_it_connects(cli, tmp_path):
     result = cli("doctor", "--bench", bench_at(tmp_path, f"ASRL{port}::INSTR"))
     locks.release()
     assert (result.status, "session 7" in result.err) == (2, True)
+
+
+def test_a_wire_log_never_overwrites_a_cell_file_named_by_its_channel(cli, tmp_path):
+    cell = tmp_path / "cell.toml"
+    cell.write_text("kept")
+    bench = tmp_path / "bench.toml"
+    result = cli("doctor", "--bench", bench, "--cell", f"1={cell}", "--wire-log", cell)
+    assert "would overwrite" in result.err
+    assert cell.read_text() == "kept"
