@@ -158,7 +158,12 @@ class ScpiEmulator(Emulator):
         """Declare a command that sets `values[key]`, and the query that reads it."""
         self._defaults[key] = default
         self.command(header, lambda arguments: self.set(key, kind.parse(argument(arguments))))
-        self.command(f"{header}?", lambda _: kind.show(self.values[key]))
+
+        def query(arguments: Arguments) -> str:
+            asks_bound = arguments and isinstance(kind, Number)  # As in `VOLT? MAX`.
+            return kind.show(kind.parse(arguments[0]) if asks_bound else self.values[key])
+
+        self.command(f"{header}?", query)
 
     def set(self, key: str, value: Any) -> None:
         """Change a setting. Override this to refuse a value, or to give it side effects."""

@@ -52,7 +52,8 @@ class Keithley2450(SourceMeter):
         self.command("*LANG?", lambda _: self.language)
         self.command(":SYSTem:EVENtlog:NEXT?", self.next_error)
         current_limit, voltage_limit = ":SOURce#:VOLTage:ILIMit", ":SOURce#:CURRent:VLIMit"
-        amps, volts = Number(model.lowest_limit_a, self.top("CURR")), Number(0.02, self.top("VOLT"))
+        amps = Number(model.lowest_limit_a, self.top("CURR"))
+        volts = Number(min(model.voltage_ranges), self.top("VOLT"))
         self.setting(f"{current_limit}[:LEVel]", "limit_a", amps, 105e-6)
         self.setting(f"{voltage_limit}[:LEVel]", "limit_v", volts, 21 if name == "2450" else 7.35)
         for limit in (current_limit, voltage_limit):

@@ -2,6 +2,7 @@
 
 import json
 import struct
+from datetime import datetime, timedelta
 from math import inf
 from typing import Any
 
@@ -16,6 +17,7 @@ _UPDATE_GAP_S = 0.1
 # As if MacNetDirectModeWD were set so on the tester's PC.
 _WATCHDOG_S = 10.0
 _BINARY_OUTPUT = struct.Struct("<4H4fBc")
+_SWITCHED_ON = datetime(2024, 1, 1)
 
 
 class Maccor(Emulator):
@@ -45,6 +47,7 @@ class Maccor(Emulator):
         self._limits: dict[str, float] = {}
         self._mode = "R"
         self._updated_s = -inf
+        self._start_counting()
         self._enter(_AVAILABLE)
 
     def extra_ports(self) -> dict[str, Emulator]:
@@ -86,6 +89,7 @@ class Maccor(Emulator):
             case (6, 7) if self._state == _AVAILABLE:
                 self._limits, self._mode = _in_range(params, self._ranges), params["ChMode"]
                 self._updated_s = self.now_s
+                self._start_counting()
                 self._enter(_ACTIVE)
             case (6, 8):
                 # A rest through JSON is acknowledged, and does nothing.
@@ -133,6 +137,7 @@ class Maccor(Emulator):
         terminals, safety = self.terminals, self._safety
         if self._state != _ACTIVE:
             return
+        self._count()
         if terminals.time_s - self._updated_s >= _WATCHDOG_S:
             self._enter(_SUSPENDED)
         elif not (
@@ -141,11 +146,31 @@ class Maccor(Emulator):
         ):
             self._enter(_PROBLEM)
 
+    def _start_counting(self) -> None:
+        self._counted_s = self.terminals.time_s
+        self._totals = dict.fromkeys(("TestTime", "StepTime", "Capacity", "Energy"), 0.0)
+
+    def _count(self) -> None:
+        terminals, totals = self.terminals, self._totals
+        passed_s, self._counted_s = terminals.time_s - self._counted_s, terminals.time_s
+        charge_ah = abs(terminals.current_a) * passed_s / 3600
+        totals["TestTime"] = totals["StepTime"] = totals["TestTime"] + passed_s
+        totals["Capacity"] += charge_ah
+        totals["Energy"] += charge_ah * terminals.voltage_v
+
     def _status(self) -> dict[str, Any]:
         step_a, step_v = self._ranges["Current"] / 2**16, self._ranges["Voltage"] / 2**16
+        now = _SWITCHED_ON + timedelta(seconds=self.now_s - self.site.now_s)
         return {
             "RF1": _DIRECTIONS[self._mode] if self._state == _ACTIVE else 0,
+            "RF2": 0,
             "Stat": self._state,
+            # Direct mode is one step, and no records are kept here.
+            "LastRecNum": 0,
+            "Cycle": 0,
+            "Step": 1,
+            **self._totals,
+            "TesterTime": now.isoformat(timespec="seconds"),
             "Current": abs(self.sensor.read("I", self.terminals.current_a, step_a, step_a)),
             "Voltage": self.sensor.read("V", self.terminals.voltage_v, step_v, step_v),
         }

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from drivers.sim.emulators.modbus import with_crc
 from drivers.testing import Harness
+from drivers.testing.cyclers import Running
 from tests.drivers.tables import CHAMBERS, CYCLERS, with_chamber, with_cycler
 
 
@@ -224,6 +225,7 @@ def test_no_message_crashes_an_emulator(every_port, message):
             ":VOLT 4|:OUTP:OCP:VAL CH1,1|:OUTP:OCP CH1,ON|:OUTP CH1,ON|:OUTP:OCP:QUES? CH1",
             "YES",
         ),
+        ("keithley-2461", 0, ":SOUR:CURR:VLIM? MIN", "0.2"),
         ("rigol", 1, ":FUNC RES|:FUNC?", "CR"),
         ("korad", 1, ":POW 2.0000W|:FUNC?", "CW"),
     ],
@@ -238,3 +240,17 @@ def test_a_load_holds_a_power(name):
     mode = [":FUNC POW"] if name == "rigol" else []
     reply = console(*mode, ":POW 2", ":INP ON", ":MEAS:POW?")
     assert float(reply.removesuffix("W")) == pytest.approx(2, abs=0.01)
+
+
+def test_a_maccor_counts_the_charge_and_energy_of_its_test():
+    console = cycler("maccor", end="")
+    run = Running(console.rig)
+    run.cycler.apply(-0.36, 3.45)
+    run.after(10)
+    params = {"FClass": 4, "FNum": 7, "Chan": 0}
+    request = json.dumps({"jsonrpc": "2.0", "method": "MacNet", "params": params, "id": 1})
+    console.transport.open(1)
+    status = json.loads(console(request, pause_s=0))["result"]
+    assert status["TestTime"] == pytest.approx(10, abs=0.5)
+    assert status["Capacity"] == pytest.approx(0.001, rel=0.02)
+    assert status["Energy"] == pytest.approx(0.00356, rel=0.02)
