@@ -50,6 +50,8 @@ class Bench(Table):
     """A bench file."""
 
     name: str = "bench"
+    emulated: bool = False
+    """The addresses lead to `cellrig sim`, so sessions are marked as simulated."""
     chamber: SerializeAsAny[ChamberSettings] | None = None
     channels: Annotated[dict[ChannelName, ChannelSettings], Field(min_length=1)]
     notify: Annotated[tuple[str, ...], Field(repr=False)] = ()

@@ -42,7 +42,7 @@ def _on_console(launch: Launch, json: bool) -> Exit:
     is_paced = math.isfinite(job.speed)
 
     def greet(start: Start) -> None:
-        kind = "simulated " if job.simulation else ""
+        kind = "simulated " if job.is_simulated else ""
         tell(f"Running {kind}{_numbers(start.session_ids.values())}. Ctrl-C stops it.")
 
     def show(channel: str, event: Event) -> None:

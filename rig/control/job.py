@@ -67,6 +67,11 @@ class Job:
         """Seconds on the run's clock for each real one."""
         return (self.simulation.speed or math.inf) if self.simulation else 1.0
 
+    @property
+    def is_simulated(self) -> bool:
+        """Whether no real cell is measured."""
+        return self.simulation is not None or self.bench.emulated
+
     def resources(self) -> list[str]:
         """What the job occupies."""
         return [name for _, one in self.bench.instruments() for name in one.resources()]

@@ -42,7 +42,7 @@ class Recording:
         self.logs: dict[str, ChannelLog] = {}
         self.estimations: dict[str, Estimation] = {}
         for name, session_id in session_ids.items():
-            kind = "simulated session" if job.simulation else "session"
+            kind = "simulated session" if job.is_simulated else "session"
             subject = f"{kind} {session_id}, cell {job.cells[name].cell.id}"
             self.logs[name] = log = ChannelLog(
                 self.recorder.journal(session_id), partial(self._announcer.announce, name, subject)

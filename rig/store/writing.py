@@ -56,7 +56,7 @@ def create_session(
         "channel": "",
         "bench": "",
         "host": socket.gethostname(),
-        "simulated": setup.simulation is not None,
+        "simulated": bool(setup.simulation or (setup.bench or {}).get("emulated")),
         "samples": 0,
         "duration_s": 0.0,
         "heartbeat_unix_s": time.time(),

@@ -44,6 +44,7 @@ Charge at 0.5 A for 1 s
             started_s, samples = store.session(1).started_unix_s, store.samples(1)
 
     assert status == 0, output
+    assert lab.sessions()[0].simulated
     assert "@py" in (tmp_path / "bench.toml").read_text(encoding="utf-8")
     assert {round(sample.current_a, 2) + 0 for sample in samples} == {0, -1.5, 0.5}
     assert all(sample.chamber_c == pytest.approx(25, abs=1) for sample in samples)
