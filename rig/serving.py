@@ -17,7 +17,9 @@ _HEADING = "# Written by `cellrig sim`. These addresses last only as long as it 
 def write_bench(server: Server, path: Path) -> None:
     """The file appears whole, so whoever waits for it can connect at once."""
     with replacing(path) as temporary:
-        temporary.write_text(_HEADING + tomlkit.dumps({"emulated": True} | server.bench), encoding="utf-8")
+        temporary.write_text(
+            _HEADING + tomlkit.dumps({"emulated": True} | server.bench), encoding="utf-8"
+        )
 
 
 class Trace:
