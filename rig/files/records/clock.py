@@ -12,49 +12,47 @@ from rig.files.tables import quantities
 from rig.files.tables.headings import Column, Heading, Quantity
 from rig.files.tables.numbers import Array
 from rig.files.tables.table import Block, Reader
-from rig.files.tables.times import DAY_S, DateReader, is_date, is_day, is_duration
+from rig.files.tables.times import DAY_S, DateReader, is_date, is_day, is_duration, rollover_s
 
 _UNIX_YEARS_S = (6e8, 5e9)
 _SPREADSHEET_YEARS_D = (32_000, 60_000)
-_OTHER_UNITS = {"ms": 1e-3, "min": 60, "h": 3600, "d": DAY_S}
+_UNITS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY_S}
 
 
 class Clock:
-    """Reads the time column, and joins up a time that restarts at each step or at midnight."""
+    """Reads the time column, and joins up a time that restarts at each step or rolls over."""
 
     def __init__(self, columns: Columns, maker: Maker) -> None:
         self._table = table = columns.table
         quantity, column = self._choose(columns)
         columns.chosen["time"] = column.heading.text
         self.heading = column.heading
-        self._dates: DateReader | None = None
+        # BioLogic puts the month first, even where it takes dots from the PC's settings.
+        self._dates = DateReader(dots_either_way=maker is Maker.BIOLOGIC)
         self._wall: Reader | None = None
         self._zero_unix_s: float | None = None
-        self._is_time_of_day = table.mostly(is_duration, column.heading)
+        self._rollover_s = 0.0
         self._named_step_time = quantity is quantities.STEP_TIME
-        self.is_step_time = self._named_step_time or (
-            maker is Maker.NEWARE and quantity is quantities.TIME
-        )
         self._previous, self._offset = Previous(), Total()
-        self.unit_assumed = False
-        if table.mostly(is_date, column.heading):
-            self.is_step_time = self._is_time_of_day = False
-            self._dates = DateReader()
-            self._read = table.guarded(self._dates.read, column.heading)
-        elif quantity is quantities.TIME and (day := self._day_beside(column.heading)):
-            self.is_step_time = self._is_time_of_day = False
-            self._dates = DateReader()
-            self._read = table.guarded(self._dates.read, day, column.heading)
-        else:
-            self._read = table.reader(quantities.TIME, column, flag_hint("time", "unit"))
-            self._read_numbers(columns, quantity, column)
-            if quantity is quantities.TIME and (read_step := columns.optional("step")):
-                self.is_step_time |= _restarts(self._read(table.head), read_step(table.head))
+        self.is_step_time = self.unit_assumed = self._is_dated = False
+        if read := self._date_reader(column.heading, with_day=quantity is quantities.TIME):
+            self._read, self._is_dated = read, True
+            return
+        if table.mostly(is_duration, column.heading):
+            self._rollover_s = rollover_s(table.head.cells(column.heading)[0])
+        self._read = table.reader(quantities.TIME, column, flag_hint("time", "unit"))
+        self._read_numbers(columns, quantity, column)
+        self.is_step_time = self._named_step_time
+        if quantity is quantities.TIME:
+            read_step = columns.optional("step")
+            self.is_step_time = maker is Maker.NEWARE or bool(
+                read_step and _restarts(self._read(table.head), read_step(table.head))
+            )
 
     @property
     def started_unix_s(self) -> float | None:
         """The wall time of time 0, if the file tells it."""
-        if self._dates is None:
+        if not (self._is_dated or self._wall):
             return self._zero_unix_s
         first_unix_s = self._dates.first_unix_s
         return None if first_unix_s is None else first_unix_s + (self._zero_unix_s or 0.0)
@@ -73,8 +71,9 @@ class Clock:
         if self.is_step_time:
             lost_s = before_s * (new_step & (self._named_step_time | (time_s < before_s)))
         else:
-            midnight = (before_s < DAY_S) & (before_s - time_s > 0.9 * DAY_S)
-            lost_s = np.where(midnight & self._is_time_of_day, DAY_S, 0.0)
+            period_s = self._rollover_s
+            rolled = (before_s < period_s) & (before_s - time_s > 0.9 * period_s)
+            lost_s = np.where(rolled, period_s, 0.0)
         offset_s = self._offset(lost_s)
         return np.round(time_s + offset_s, 6) if offset_s.any() else time_s
 
@@ -92,12 +91,21 @@ class Clock:
                 return quantity, columns.find("time", quantity) or column
         return usable[0]
 
-    def _day_beside(self, time: Heading) -> Heading | None:
-        """The column of dates to which a time of day belongs. A time from 0:00 is elapsed."""
-        if not self._is_time_of_day or self._table.head.cells(time)[0].strip(" 0:.,") == "":
-            return None
-        dates = (group[0].heading for group in quantities.DATE.find(self._table.headings))
-        return next((heading for heading in dates if self._table.mostly(is_day, heading)), None)
+    def _date_reader(self, time: Heading, with_day: bool) -> Reader | None:
+        """For a column of dates, or one of times of day with the day in another column."""
+        table = self._table
+        if table.mostly(is_date, time):
+            return table.guarded(self._dates.read, time)
+        # A time that starts at 0:00 is elapsed time.
+        if (
+            with_day
+            and table.mostly(is_duration, time)
+            and table.head.cells(time)[0].strip(" 0:.,")
+        ):
+            for group in quantities.DATE.find(table.headings):
+                if table.mostly(is_day, group[0].heading):
+                    return table.guarded(self._dates.read, group[0].heading, time)
+        return None
 
     def _read_numbers(self, columns: Columns, quantity: Quantity, column: Column) -> None:
         read, head_s = self._read, self._read(self._table.head)
@@ -115,31 +123,45 @@ class Clock:
             return
         wall_s = self._wall_times(column.heading)
         factor = 1.0
-        if not column.unit and not self._is_time_of_day:
-            unit = _unit_by_dates(head_s, wall_s)
-            self.unit_assumed = unit is None
-            if unit in _OTHER_UNITS:
-                factor = _OTHER_UNITS[unit]
-                self._read = lambda block: read(block) * factor
-                columns.notes.append(f"The dates show that {column.heading.text!r} is in {unit}.")
+        if not self._rollover_s and "time" not in columns.options.units:
+            factor = self._correction(columns, column, head_s, wall_s)
+            self._read = read if factor == 1 else lambda block: np.round(read(block) * factor, 9)
         if np.isfinite(wall_s[first]):
             self._zero_unix_s = float(wall_s[first] - head_s[first] * factor)
         else:
-            self._dates = self._wall = None
+            self._wall = None
+
+    def _correction(self, columns: Columns, column: Column, head_s: Array, wall_s: Array) -> float:
+        """The factor that makes time keep pace with the dates, where another unit explains it."""
+        stated_s = quantities.TIME.units.get(column.unit, 1)
+        unit = _unit_by_dates(head_s / stated_s, wall_s, against_heading=bool(column.unit))
+        self.unit_assumed = not (unit or column.unit)
+        if unit is None or _UNITS[unit] == stated_s:
+            return 1.0
+        doubt = ", whatever its heading says. `cellrig import --time-unit` overrules that"
+        columns.notes.append(
+            f"The dates show that {column.heading.text!r} is in {unit}{doubt * bool(column.unit)}."
+        )
+        return _UNITS[unit] / stated_s
 
     def _wall_times(self, other_than: Heading) -> Array:
         """The head's dates: as Unix time, or else counted from the first of `self._dates`."""
         table = self._table
-        for group in quantities.DATE.find(table.headings):
-            heading = group[0].heading
+        columns = [
+            (quantity, column)
+            for quantity in (quantities.DATE, quantities.TIME)
+            for group in quantity.find(table.headings)
+            for column in group
+            if column.heading != other_than
+        ]
+        for quantity, column in columns:
             with suppress(InputError):
-                if table.mostly(is_date, heading):
-                    self._dates = DateReader()
-                    self._wall = table.guarded(self._dates.read, heading)
-                    return self._wall(table.head)
-                unix_s = table.reader(quantities.DATE, group[0])(table.head)
-                if heading != other_than and (np.clip(unix_s, *_UNIX_YEARS_S) == unix_s).any():
-                    return np.where(np.clip(unix_s, *_UNIX_YEARS_S) == unix_s, unix_s, np.nan)
+                if read := self._date_reader(column.heading, quantity is quantities.TIME):
+                    wall_s, self._wall = read(table.head), read
+                    return wall_s
+                unix_s = table.reader(quantity, column)(table.head)
+                if (plausible := np.clip(unix_s, *_UNIX_YEARS_S) == unix_s).any():
+                    return np.where(plausible, unix_s, np.nan)
         return np.full(len(table.head.rows), np.nan)
 
 
@@ -160,10 +182,14 @@ def _restarts(time_s: Array, step: Array) -> bool:
     return bool(stays_down.sum() > len(starts) / 3)
 
 
-def _unit_by_dates(times: Array, wall_s: Array) -> str | None:
+def _unit_by_dates(times: Array, wall_s: Array, against_heading: bool) -> str | None:
+    """The unit in which every row keeps pace with its date. A pause or a restart fits none."""
     both = np.isfinite(times + wall_s)
     if both.sum() < 2 or np.ptp(wall_s[both]) < 10 or np.ptp(times[both]) == 0:
         return None
-    ratio = np.ptp(wall_s[both]) / np.ptp(times[both])
-    units = {"s": 1, **_OTHER_UNITS}
-    return next((unit for unit, factor in units.items() if abs(ratio / factor - 1) < 0.1), None)
+    if against_heading and len(np.unique(wall_s[both])) < 3:  # Two dates fit too easily.
+        return None
+    tolerance = 0.02 if against_heading else 0.1
+    slack_s = 1 + tolerance * np.ptp(wall_s[both])  # Dates may be cut to whole seconds.
+    drift_s = {unit: np.ptp((wall_s - size * times)[both]) for unit, size in _UNITS.items()}
+    return next((unit for unit in _UNITS if drift_s[unit] < slack_s), None)

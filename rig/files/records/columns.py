@@ -23,6 +23,7 @@ ROLES = {
 TIMES = (quantities.TEST_TIME, quantities.TIME, quantities.DATE, quantities.STEP_TIME)
 
 _PLAUSIBLE_C = (-100, 1000)  # An open thermocouple reads far outside this.
+_MIN_COUNTED_ROWS = 20
 
 
 def missing_roles(headings: Sequence[Heading], options: ReadOptions) -> list[str]:
@@ -103,6 +104,20 @@ class Columns:
             return read
         zero_c = quantities.ZERO_CELSIUS[column.unit] * quantity.units[column.unit]
         return lambda block: read(block) - zero_c
+
+    def step(self) -> Reader | None:
+        """The step's number. Some files count their rows under Line or Step Index."""
+        read = self.optional("step")
+        if (
+            read
+            and "step" not in self.options.columns
+            and "count" not in self.chosen["step"].lower()
+        ):
+            rises = np.diff(read(self.table.head))
+            if len(rises) >= _MIN_COUNTED_ROWS and np.mean(rises == 1) > 0.8:
+                del self.chosen["step"]
+                return None
+        return read
 
     def temperature(self, role: str, quantity: Quantity) -> Reader | None:
         """Degrees Celsius, with NaN for what no sensor on a cell would read."""

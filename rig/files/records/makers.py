@@ -24,21 +24,24 @@ class Maker(StrEnum):
 # Each entry lists the starts of headings that only that maker uses together.
 _SIGNS = {
     Maker.CELLRIG: ("testtimes flags1 stepcount1 chargingcapacityah dischargingenergywh",),
+    Maker.BDF: ("currentampere",),
     Maker.NEWARE: (
         "datapoint steptype",
         "datapoint totaltime",
         "relativetimehmin",
         "recordid",
         "totaltime record",
+        "recordtimehmin",
+        "数据序号",
+        "记录序号",
     ),
     Maker.ARBIN: ("datapoint testtime", "testtime stepindex cycleindex chargecapacity"),
-    Maker.MACCOR: ("rec dpt", "cyc amphr", "rec cyclec"),
+    Maker.MACCOR: ("rec dpt", "cyc amphr", "cyc mamphr", "rec cyclec"),
     Maker.BIOLOGIC: ("times ewe", "times ecell", "times meanewe"),
     Maker.BASYTEC: ("dataset uv", "command uv"),
-    Maker.DIGATRON: ("progtime", "programduration", "ahaccu", "whaccu"),
+    Maker.DIGATRON: ("progtime", "programduration", "programmdauer", "ahaccu", "ahakku", "whaccu"),
     Maker.NOVONIX: ("runtime potential",),
 }
-_BDF_CURRENTS = ("current / a", "current_ampere")
 
 
 def recognise(table: Table) -> Maker:
@@ -50,5 +53,5 @@ def recognise(table: Table) -> Maker:
         for sign in signs:
             if all(any(name.startswith(start) for name in names) for start in sign.split()):
                 return maker
-    is_bdf = any(heading.text.lower() in _BDF_CURRENTS for heading in table.headings)
+    is_bdf = any(heading.text.lower() == "current / a" for heading in table.headings)
     return Maker.BDF if is_bdf else Maker.TABLE

@@ -17,7 +17,7 @@ from rig.files.records.makers import Maker, recognise
 from rig.files.records.options import ReadOptions
 from rig.files.records.order import in_order
 from rig.files.tables import quantities
-from rig.files.tables.headings import Quantity
+from rig.files.tables.headings import Column, Quantity
 from rig.files.tables.table import Block, NoTableError, Reader, Table, open_table
 from rig.store import StepKind
 
@@ -25,6 +25,8 @@ STEP_KINDS = tuple(StepKind)
 """A batch's `kind`, which only our own exports have, is an index into this."""
 
 _MAX_COUNTER_ERROR = 0.01
+_LIKELY_MAX_V = 200
+_MAX_V = 1000
 _OWN_EXPORT = {
     "flags": "flags1",
     "charge_ah": "chargingcapacityah",
@@ -107,35 +109,48 @@ class Record:
     def _electrical_readers(self, columns: Columns) -> dict[str, Reader]:
         (current, read_a), (voltage, read_v) = map(columns.required, ("current", "voltage"))
         self._headings |= {"current_a": current.heading, "voltage_v": voltage.heading}
-        head_v = np.abs(read_v(self._table.head))
-        typical_v = np.nanmedian(head_v) if np.isfinite(head_v).any() else 1.0
-        too_low = 0 < typical_v < 0.005 and quantities.VOLTAGE.units.get(voltage.unit, 1) < 1
-        if too_low or typical_v > (2000 if voltage.unit else 200):
-            raise InputError(
-                f"{self._table.path}: {voltage.heading.text!r} reads {typical_v:g} V, so it seems "
-                f"to be in {'V' if too_low else 'mV'}. {flag_hint('voltage', 'unit')}"
-            )
+        if "voltage" not in self._options.units:
+            read_v = self._in_plausible_volts(voltage, read_v)
+        is_table = self.maker is Maker.TABLE
         assumed = [
             f"{self.columns[role]!r} as {unit}"
-            for role, unit, unstated in (
-                ("time", "s", self._clock.unit_assumed),
-                ("current", "A", not current.unit),
-                ("voltage", "V", not voltage.unit),
+            for role, unit, in_doubt in (
+                # Arbin always counts seconds. The other makers let their users choose.
+                ("time", "s", self._clock.unit_assumed and self.maker is not Maker.ARBIN),
+                ("current", "A", is_table and not current.unit),
+                ("voltage", "V", is_table and not voltage.unit),
             )
-            if unstated
+            if in_doubt
         ]
-        if assumed and self.maker is Maker.TABLE:
+        if assumed:
             self.notes.append(
                 f"With no unit in the header, it read {', '.join(assumed)}. "
                 "`cellrig import --help` has flags that state other units."
             )
         return {"current_a": read_a, "voltage_v": read_v}
 
+    def _in_plausible_volts(self, column: Column, read: Reader) -> Reader:
+        head_v = np.abs(read(self._table.head))
+        typical_v = np.nanmedian(head_v) if np.isfinite(head_v).any() else 1.0
+        reading = f"{column.heading.text!r} reads {typical_v:g} V, so it"
+        hint = flag_hint("voltage", "unit")
+        if typical_v > _MAX_V and self.maker is Maker.MACCOR:  # It writes mV under Volts too.
+            self.notes.append(f"{reading} was read as mV.")
+            return lambda block: read(block) / 1000
+        if typical_v > (_MAX_V if column.unit else _LIKELY_MAX_V):
+            raise InputError(f"{self._table.path}: {reading} seems to be in mV. {hint}")
+        if 0 < typical_v < 0.005 and quantities.VOLTAGE.units.get(column.unit, 1) < 1:
+            raise InputError(f"{self._table.path}: {reading} seems to be in V. {hint}")
+        if typical_v > _LIKELY_MAX_V:
+            self.notes.append(f"{reading} may be in mV. {hint}")
+        return read
+
     def _optional_readers(self, columns: Columns) -> dict[str, Reader]:
         readers = {
             "temperature_c": columns.temperature("temperature", quantities.TEMPERATURE),
             "chamber_c": columns.temperature("ambient", quantities.AMBIENT),
-            "step_id": columns.optional("step"),
+            # Step times cannot be joined without the steps, however short those are.
+            "step_id": columns.optional("step") if self._clock.is_step_time else columns.step(),
             "cycle": columns.optional("cycle"),
         }
         if not self._clock.is_step_time:

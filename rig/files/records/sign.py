@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from rig.files.records.batches import Filled, Previous
+from rig.files.records.batches import Filled, Previous, Total
 from rig.files.tables.numbers import Array
 
 _DIRECTIONS = (
@@ -15,6 +15,8 @@ _DIRECTIONS = (
     (0.0, re.compile(r"rest|pau|ocv|idle|soak|搁置|\br\b")),
 )
 _CLEAR_RESPONSE_V = 0.002
+# More than a cell on charge loses by warming up, or by relaxing after a larger current.
+_CLEAR_FALL_V = 0.3
 
 
 @lru_cache(maxsize=1024)
@@ -63,6 +65,8 @@ class SignCheck:
         self._lowest_a = self._highest_a = 0.0
         self._with_steps = self._against_steps = 0.0
         self._with_drift_v = self._against_drift_v = 0.0
+        self._on_charge_v = Total()
+        self._peak_v = self._fall_v = 0.0
 
     def add(self, current_a: Array, voltage_v: Array) -> None:
         """Weigh the evidence of more rows."""
@@ -79,6 +83,10 @@ class SignCheck:
             drift_v = sign * step_v[~jumps & (sign * current_a > clear_a)].sum()
             self._with_drift_v += max(drift_v, 0)
             self._against_drift_v += max(-drift_v, 0)
+        # An unsigned discharge shows as a long fall, even with no rest before it.
+        risen_v = self._on_charge_v(step_v * (~jumps & (current_a > clear_a)))
+        peak_v = np.maximum.accumulate(np.maximum(risen_v, self._peak_v))
+        self._peak_v, self._fall_v = peak_v[-1], max(self._fall_v, (peak_v - risen_v).max())
 
     def warning(self) -> str | None:
         """What the evidence says is wrong, if anything."""
@@ -91,10 +99,10 @@ class SignCheck:
                 "its sign seems to be the other way round. cellrig takes a positive current as "
                 "charge; `cellrig import --positive discharge` turns the file's sign round."
             )
-        if against > with_ / 3 and self._lowest_a >= 0:
+        if self._lowest_a >= 0 and (against > with_ / 3 or self._fall_v > _CLEAR_FALL_V):
             return (
-                "The current is never negative, yet the voltage often falls when it starts, so "
+                "The current is never negative, yet the voltage often falls while it flows, so "
                 "it seems to have no sign. Name the column that tells charge from discharge "
-                "with `cellrig import --mode-column`."
+                "with `cellrig import --mode-column`, or export the record with one."
             )
         return None

@@ -73,6 +73,15 @@ class Quantity:
         return whole, whole if whole in self.units and not below else below
 
 
+def headings_of(row: Sequence[str], units: Sequence[str] | None = None) -> list[Heading]:
+    """A row taken as a header, up to its last title."""
+    titles = [cell.strip() for cell in row]
+    while titles and not titles[-1]:
+        titles.pop()
+    below = [*(units or ()), *[""] * len(titles)]
+    return [Heading(place, title, below[place].strip()) for place, title in enumerate(titles)]
+
+
 @lru_cache(maxsize=4096)
 def _splits(text: str) -> tuple[str, list[tuple[str, str, bool]]]:
     """The whole name, and each way to take it as a name and a unit, with whether that is sure."""
@@ -98,6 +107,6 @@ def name_key(text: str) -> str:
 def unit_key(text: str) -> str:
     """A unit without its letter case, brackets and punctuation: `mA.h` is `mah`, `°C` is `c`."""
     key = unicodedata.normalize("NFKC", text).casefold().replace("μ", "u")
-    key = re.sub(r"[\s()\[\]{}._*·/-]", "", key)
+    key = re.sub(r"[\s()\[\]{}._*·/=-]", "", key)
     degrees = _DEGREES.fullmatch(key)
     return (degrees[1][:1] or "c") if degrees else key

@@ -8,7 +8,8 @@ from itertools import islice
 
 from rig.files.tables import quantities
 from rig.files.tables.grids import Grid, Row
-from rig.files.tables.headings import Heading, unit_key
+from rig.files.tables.headings import Heading, headings_of, unit_key
+from rig.files.tables.layers import Layers, find_layers, indent
 from rig.files.tables.numbers import is_number
 
 HeaderTest = Callable[[Sequence[Heading]], bool]
@@ -33,32 +34,14 @@ _COMMON_UNITS = {
 
 
 @dataclass(frozen=True)
-class _Layer:
-    """The header of the cycle rows or the step rows that stand between a record's rows."""
-
-    indent: int
-    width: int
-    carried: list[Heading]
-
-
-@dataclass(frozen=True)
 class Layout:
     """Where a grid's header is, and what it says."""
 
     grid: Grid
-    preamble: str
     header_line: int
     last_header_line: int
-    own_headings: list[Heading]
-    layers: list[_Layer]
-
-    @property
-    def headings(self) -> list[Heading]:
-        """The header's headings, then those of the cells that `rows` adds from outer layers."""
-        added = [heading.text for layer in self.layers for heading in layer.carried]
-        added += ["Step count"] * bool(self.layers)
-        start = len(self.own_headings)
-        return self.own_headings + [Heading(*item) for item in enumerate(added, start)]
+    headings: list[Heading]
+    layers: Layers | None
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         """The rows below the header with their line numbers, without blank ones and comments."""
@@ -68,26 +51,7 @@ class Layout:
             for line, row in numbered
             if row and (row[0].lstrip()[:1] not in _COMMENT_MARKS or _is_data(row))
         )
-        return self._flattened(filled) if self.layers else filled
-
-    def _flattened(self, rows: Iterator[tuple[int, Row]]) -> Iterator[tuple[int, Row]]:
-        width, steps = len(self.own_headings), 0
-        carried = [[""] * len(layer.carried) for layer in self.layers]
-        for line, row in rows:
-            indent = _indent(row)
-            for place, layer in enumerate(self.layers):
-                if indent == layer.indent:
-                    padded = row + [""] * layer.width
-                    carried[place] = [padded[heading.place] for heading in layer.carried]
-                    steps += 1
-                    # A cycle's first step may follow on the cycle's own line.
-                    if place + 1 < len(self.layers) and _is_data(row[layer.width :]):
-                        indent = self.layers[place + 1].indent
-                        row = [""] * indent + row[layer.width :]
-            if indent > self.layers[-1].indent:
-                fits = len(row) >= width and not "".join(row[width:]).strip()
-                added = [cell for cells in carried for cell in cells]
-                yield line, [*row[:width], *added, str(steps)] if fits else row[:1]
+        return self.layers.flattened(filled) if self.layers else filled
 
 
 def find_layout(grids: Sequence[Grid], is_header: HeaderTest) -> Layout | None:
@@ -105,7 +69,7 @@ def find_layout(grids: Sequence[Grid], is_header: HeaderTest) -> Layout | None:
         for index, row in enumerate(head[: best.header_line - 1 if best else None]):
             if passes(row):
                 below = next(filter(_is_data, head[index + 1 :]), [])
-                if not (_indent(below) > _indent(row) and passes(below)):  # An inner layer's.
+                if not (indent(below) > indent(row) and passes(below)):  # An inner layer's.
                     best = _layout(grid, head, index)
                     break
     return best
@@ -125,15 +89,6 @@ def likely_header(grids: Sequence[Grid]) -> list[Heading]:
     return headings_of(best)
 
 
-def headings_of(row: Row, units: Row | None = None) -> list[Heading]:
-    """A row taken as a header, up to its last title."""
-    titles = [cell.strip() for cell in row]
-    while titles and not titles[-1]:
-        titles.pop()
-    below = [*(units or ()), *[""] * len(titles)]
-    return [Heading(place, title, below[place].strip()) for place, title in enumerate(titles)]
-
-
 def _layout(grid: Grid, head: list[Row], index: int) -> Layout:
     header, last, units = head[index], index, None
     above = [row for row in head[:index] if _is_data(row)]
@@ -144,29 +99,9 @@ def _layout(grid: Grid, head: list[Row], index: int) -> Layout:
         units = above[-1]
     if grid.delimiter == " " and header[0] in "#~":
         header = header[1:]
-    preamble = "\n".join(" ".join(row) for row in head[: min(index, 30)])
-    layers = _layers(above, _indent(header))
-    return Layout(grid, preamble, index + 1, last + 1, headings_of(header, units), layers)
-
-
-def _layers(above: list[Row], indent: int) -> list[_Layer]:
-    """Neware indents its record header under a step header, and that under a cycle header."""
-    layers: list[_Layer] = []
-    for row in reversed(above[-2:]):
-        headings = headings_of(row)
-        cycle, step, mode = (
-            [group[0].heading for group in quantity.find(headings)[:1]]
-            for quantity in (quantities.CYCLE, quantities.STEP, quantities.MODE)
-        )
-        if _indent(row) >= indent or not (cycle or step):
-            break
-        indent = _indent(row)
-        layers.insert(0, _Layer(indent, len(headings), cycle + step + mode))
-    return layers
-
-
-def _indent(row: Row) -> int:
-    return next((place for place, cell in enumerate(row) if cell.strip()), len(row))
+    layers = find_layers(above, header, list(filter(_is_data, head[last + 1 :])))
+    headings = layers.headings if layers else headings_of(header, units)
+    return Layout(grid, index + 1, last + 1, headings, layers)
 
 
 def _is_data(row: Row) -> bool:
@@ -183,6 +118,8 @@ def _is_titles(row: Row) -> bool:
 
 def _is_units(row: Row) -> bool:
     cells = [cell.strip(" \t#~") for cell in row]
+    if re.fullmatch("[-=]+", "".join(cells)):  # No column has a unit, or the header is underlined.
+        return True
     return not any(re.match(r"[-+.,:]?\d", cell) and cell != "1" for cell in cells) and any(
         unit_key(cell) in _COMMON_UNITS or re.fullmatch(r"[(\[].+[)\]]", cell) for cell in cells
     )

@@ -108,5 +108,7 @@ def _bare(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
     text = cell.strip(" \t'\"=")
-    # A spreadsheet's accounting format shows -1.5 as (1.5).
+    # Accounting formats show -1.5 as 1.5- or (1.5).
+    if text[-1:] == "-":
+        return f"-{text[:-1]}"
     return f"-{text[1:-1]}" if text[:1] + text[-1:] == "()" else text

@@ -32,7 +32,7 @@ TEST_TIME = Quantity(
 TIME = Quantity("time", ("time|zeit|时间", "t|sec(ond)?s?|minutes|hours|millis"), _SECONDS)
 STEP_TIME = Quantity(
     "step time",
-    ("step(time|duration)|tstep|relativetime|schritt(zeit|dauer)|相对时间|工步时间",),
+    ("step(time|duration)|tstep|(relative|record)time|schritt(zeit|dauer)|相对时间|工步时间",),
     _SECONDS,
 )
 DATE = Quantity(
@@ -83,18 +83,25 @@ SPEED = Quantity(
 TEMPERATURE = Quantity(
     "temperature",
     (
-        "(cell|battery|surface)?temp(erature?)?(measured)?|温度",
+        "(cell|battery|surface)?temp(erature?)?(measured|cell)?|温度",
         "(aux|surface|log)?temp(erature)?t?0*1|auxtemperature|t1|auxchtu1t|tcell",
         "t",
     ),
     _DEGREES,
 )
 AMBIENT = Quantity(
-    "ambient temperature", ("(ambient|chamber|ev)(temp(erature)?)?|tamb(ient)?",), _DEGREES
+    "ambient temperature",
+    ("(ambient|chamber|environment|ev)(temp(erature)?)?|tamb(ient)?",),
+    _DEGREES,
 )
 STEP = Quantity(
     "step",
-    ("stepcount1?", "step(index|id|number|no)?1?|schritt(nr)?|工步号|步次", "ns|line"),
+    (
+        "stepcount1?",
+        "step(id|number|no)?1?|schritt(nr)?|工步号|步次",
+        "stepindex1?",
+        "ns|line|steps",
+    ),
 )
 CYCLE = Quantity(
     "cycle",
@@ -105,7 +112,7 @@ CYCLE = Quantity(
     ),
 )
 MODE = Quantity(
-    "mode", ("step(type|name)|command|md|工步类型", "state|status|mode|direction|zustand|状态")
+    "mode", ("step(type|name)1?|command|md|工步类型", "state|status|mode|direction|zustand|状态")
 )
 CHARGED = Quantity(
     "charge counter",
@@ -117,8 +124,8 @@ DISCHARGED = Quantity(
     ("(discharge|discharging|dchg)cap(acity)?|ahdch|capacitancedchg",),
     _AMPERE_HOURS,
 )
-NET_CHARGE = Quantity("net counter", ("netcapacity|qqo|ah|ahaccu",), _AMPERE_HOURS)
-COUNTER = Quantity("counter", ("cap(acity)?|m?amphr",), _AMPERE_HOURS)
+NET_CHARGE = Quantity("net counter", ("netcapacity|qqo|ah|ahbal", "ahaccu|ahakku"), _AMPERE_HOURS)
+COUNTER = Quantity("counter", ("cap(acity)?|m?amphr|容量",), _AMPERE_HOURS)
 CAPACITY = Quantity(
     "capacity",
     ("(discharge|discharging|dchg)cap(acity)?|capdchg|qdischarge", "cap(acity)?|kapazität"),

@@ -16,15 +16,16 @@ import numpy as np
 from rig.errors import InputError
 from rig.files.tables import numbers, times
 from rig.files.tables.grids import Grid, Row, open_grids
-from rig.files.tables.headings import Column, Heading, Quantity, name_key
-from rig.files.tables.layout import HeaderTest, Layout, find_layout, headings_of, likely_header
+from rig.files.tables.headings import Column, Heading, Quantity, headings_of, name_key
+from rig.files.tables.layout import HeaderTest, Layout, find_layout, likely_header
 from rig.files.tables.numbers import AmbiguousError, Array
 
 T = TypeVar("T")
 
 _BLOCK_ROWS = 5000
 _HEAD_ROWS = 1200
-# Cyclers add sheets with a row for each step or cycle, under the record's own headings.
+# Beside the record, cyclers write sheets of settings and summaries under much the same headings.
+_RECORD_SHEET = re.compile(r"record|(channel|detail|rawdata)(_.*)?", re.IGNORECASE)
 _SUMMARY_SHEET = re.compile(r"statistic|summary|^(step|cycle)s?(_|$)", re.IGNORECASE)
 
 
@@ -60,7 +61,7 @@ class Table:
     def __init__(self, path: Path, layouts: Sequence[Layout], is_header: HeaderTest) -> None:
         self.path, self._layouts, self._is_header = path, layouts, is_header
         first = layouts[0]
-        self.headings, self.preamble, self.sheet = first.headings, first.preamble, first.grid.sheet
+        self.headings = first.headings
         self.header_line, self.is_layered = first.header_line, bool(first.layers)
         head = list(islice(first.rows(), _HEAD_ROWS))
         if not head:
@@ -157,7 +158,7 @@ class Table:
     def _usual_widths(self, rows: list[Row]) -> tuple[int, int]:
         """The fewest cells that a whole row has, and the place from which none holds a number."""
         width, delimiter = len(self.headings), self._layouts[0].grid.delimiter
-        if delimiter == " ":
+        if delimiter == " " or self.is_layered:
             return width, width
         if not delimiter:
             return 0, 2**31  # In a sheet, a cell cannot slip into another column.
@@ -218,11 +219,14 @@ def _named_sheet(path: Path, grids: list[Grid], sheet: str) -> list[Grid]:
 
 
 def _parts_of_one_table(path: Path, layouts: list[Layout]) -> list[Layout]:
-    first, *others = [
-        one for one in layouts if not _SUMMARY_SHEET.search(one.grid.sheet)
-    ] or layouts
-    others = [other for other in others if _names(other.headings) == _names(first.headings)]
-    if not all(_continues(first.grid.sheet, other.grid.sheet) for other in others):
+    layouts = [one for one in layouts if not _SUMMARY_SHEET.search(one.grid.sheet)] or layouts
+    records = [_names(one.headings) for one in layouts if _RECORD_SHEET.fullmatch(one.grid.sheet)]
+    first, *others = [one for one in layouts if _names(one.headings) in records] or layouts
+    if not all(
+        _continues(first.grid.sheet, other.grid.sheet)
+        and _names(other.headings) == _names(first.headings)
+        for other in others
+    ):
         names = ", ".join(layout.grid.sheet for layout in (first, *others))
         raise InputError(
             f"{path} has a table on each of the sheets {names}. Save the one that you want as "

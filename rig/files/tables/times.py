@@ -30,6 +30,11 @@ def is_duration(cell: str) -> bool:
     return _DURATION.fullmatch(cell.strip()) is not None
 
 
+def rollover_s(cell: str) -> float:
+    """Where a time written like this may start again: spreadsheets save times as mm:ss.0."""
+    return 3600 if re.fullmatch(r"\d\d:\d\d[.,]\d+", cell.strip()) else DAY_S
+
+
 def is_date(cell: str) -> bool:
     """Whether the cell is a date with a time of day."""
     return _DATE.fullmatch(cell.strip()) is not None
@@ -79,9 +84,11 @@ class DateReader:
     """Reads a column of dates, block after block, as seconds since its first one.
 
     Whether 05/06/2024 is in May or June stays open until the dates themselves show it.
+    So does 05.06.2024 with `dots_either_way`; most programs write that with the day first.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, dots_either_way: bool = False) -> None:
+        self._dots_either_way = dots_either_way
         self._first: re.Match[str] | None = None
         self._latest_date = ""
         self._day = 0
@@ -110,7 +117,8 @@ class DateReader:
         return self._day * DAY_S + _time_of_day(match) - _time_of_day(self._first)
 
     def _turn_to(self, match: re.Match[str]) -> bool:
-        orders = self._origins or (True, False)
+        day_first = "." in match["date"] and not self._dots_either_way
+        orders = self._origins or ([True] if day_first else [True, False])
         dates = {order: date for order in orders if (date := _date(match["date"], order))}
         if not dates:
             return False
@@ -133,7 +141,7 @@ def _date(text: str, day_first: bool) -> datetime.date | None:
     first, second, third = re.split(r"[-/., ]+", text.lower())
     if first.isdecimal() and len(first) == 4:
         year, month, day = first, second, third
-    elif second.isalpha() or (first.isdecimal() and (day_first or "." in text)):
+    elif second.isalpha() or (first.isdecimal() and day_first):
         day, month, year = first, second, third
     else:
         month, day, year = first, second, third

@@ -71,6 +71,40 @@ EXPORTS = {
             ",{step},{mode},0:00:36\n",
         )
     ),
+    "Neware, layers padded with tabs": "Cycle ID\t\t\tCap_Chg(mAh)\n\t\t\tStep ID\t\tStep Name\n"
+    + "\t" * 6
+    + "Record ID\t\tTime(h:min:s.ms)\tVoltage(V)\t\tCurrent(mA)\tCapacity(mAh)\tRealtime\t\t"
+    "Temperature(C)\tPower(mW)\n1\t\t20\n"
+    + rows(
+        "\t" * 6 + "{n}\t\t\t{step_hms}.000\t{v}\t{abs_ma}\t\t{step_mah}\t\t{date}\t\t\t\t7",
+        NEWARE_TYPES,
+        "\t\t\t{step}\t\t\t{mode}\n",
+    ),
+    "Neware, rows padded more than their headers": "CycleID \tCap_Chg(mAh) \t\n"
+    "\t\tStep ID \tStep Type \t\n\t\t\t\tRecord ID \tTime(h:m:s:ms:us) \tVoltage(V) \t"
+    "Current(mA) \tCap(mAh) \t\n1\t\t\t20\n"
+    + rows(
+        "\t" * 6 + "{n}\t\t\t{step_hms}:000:000\t\t{v}\t\t\t{abs_ma}\t\t\t{step_mah}\t",
+        NEWARE_TYPES,
+        "\t\t\t{step}\t\t\t{mode}\n",
+    ),
+    "Neware, layers without their last cells": "Cycle ID,Cap_Chg(mAh)\n,Step ID,Step Name\n"
+    ",,Record ID,Time(h:min:s.ms),Vol(V),Cur(mA),Cap(mAh),Min-T(C),Max-T(C)\n1,20\n"
+    + rows(",,{n},{step_hms}.000,{v},{ma},{step_mah}", NEWARE_TYPES, ",{step},{mode}\n"),
+    "Neware, steps and record time": "Record number,State,Steps,Current(mA),Voltage(V),"
+    "Capacity(mAh),Record Time(h:min:s.ms)\n"
+    + rows("{n},{mode},{step},{ma},{v},{step_mah},{step_hms}", NEWARE_TYPES),
+    "Neware, Chinese": "数据序号,工步号,工步类型,时间,总时间,电流(A),电压(V),容量(Ah)\n"
+    + rows("{n},{step},{mode},{step_hms},{hms},{abs_a},{v},{step_ah}", ("搁置", "充电", "放电")),
+    "BDF, a step index that counts rows": "test_time_second,voltage_volt,current_ampere,step_index,"
+    "step_id,net_capacity_ah\n" + rows("{s},{v},{a},{n},{step},{net_ah}"),
+    "BDF, records and cycles counted": "test_time_second,voltage_volt,current_ampere,record_index,"
+    "cycle_count,step_count,net_capacity_ah\n" + rows("{s},{v},{a},{n},1,{step},{net_ah}"),
+    "BDF, discharge positive": "Test Time / h,Current / A,Voltage / V,Step Type / 1,Step Index / 1,"
+    "Net Capacity / Ah\n"
+    + rows("{h},{minus_a},{v},{mode},{step},{net_ah}", ("rest", "charge", "discharge")),
+    "Digatron, German": "Schritt;Zustand;Zeit;Programmdauer;Spannung;Strom;AhAkku\n"
+    + rows("{step};{mode};{date};{s};{v};{abs_a};{net_ah}", ("PAU", "LAD", "ELA")),
     "Neware, detail sheet": "Record Index,Status,Cycle,Step,Cur(mA),Voltage(V),CapaCity(mAh),"
     "Relative Time(h:min:s.ms),Absolute Time\n"
     + rows("{n},{mode},1,{step},{ma},{v},{step_mah},{step_hms},{date}", NEWARE_TYPES),
@@ -99,6 +133,51 @@ def test_each_kind_of_export(read, kind, content):
     assert (result.charge_ah[-1], result.discharge_ah[-1]) == pytest.approx((0.02, 0.01))
     assert result.record.counter_net_ah == pytest.approx(0.01)
     assert result.notes == ""
+
+
+def test_padding_does_not_move_a_value_into_an_empty_column(read):
+    temperatures_c = read(EXPORTS["Neware, layers padded with tabs"]).temperature_c
+    assert temperatures_c == pytest.approx([float("nan")] * 6, nan_ok=True)
+
+
+def test_a_neware_workbook_is_read_from_its_record_and_not_its_settings(read, tmp_path):
+    sheets = {
+        "unit": [["Time", "Current", "Voltage"], ["min", "mA", "V"]],
+        "test": [["Step Index", "Step Time(min)", "Voltage(V)", "Current(mA)"], [1, 60, 4.2, 500]],
+        "record": [["DataPoint", "Total Time(min)", "Current(mA)", "Voltage(V)"], [1, 2, 9, 3.6]],
+    }
+    book, path = Workbook(), tmp_path / "neware.xlsx"
+    for name, lines in sheets.items():
+        sheet = book.create_sheet(name)
+        for line in lines:
+            sheet.append(line)
+    book.save(path)
+    result = read(path)
+    assert (result.time_s, result.current_a, result.voltage_v) == ([120], [0.009], [3.6])
+    book["record"].title = "mine"
+    book.save(path)
+    with pytest.raises(InputError, match=r"unit, test, mine.*--sheet"):
+        read(path)
+
+
+def test_maccors_volts_may_be_millivolts(read):
+    content = "Rec#,Cyc#,Test (Sec),mAmp-hr,mAmps,Volts\n1,0,0,0,0,1850.5\n"
+    result = read(content)
+    assert result.voltage_v == [1.8505]
+    assert "was read as mV" in result.notes
+    assert read(content, units={"voltage": "V"}).voltage_v == [1850.5]
+    assert "may be in mV" in read(content.replace("1850", "850")).notes
+
+
+def test_a_maccor_time_without_unit_or_dates_draws_a_warning(read):
+    assert "'TestTime' as s" in read("Rec#,Cyc#,TestTime,Amp-hr,Amps,Volts\n1,0,0,0,0,3\n").notes
+
+
+def test_a_column_that_counts_rows_gives_no_steps(read):
+    content = "Line,time_s,current_a,voltage_v\n" + "".join(f"{n},{n},0,3\n" for n in range(30))
+    assert "step" not in read(content).record.columns
+    assert read(content, columns={"step": "Line"}).step[-1] == 29
+    assert read(content.replace("time_s", "step_time_s")).time_s[-1] == sum(range(30))
 
 
 def workbook(path, sheets):
@@ -150,6 +229,13 @@ def test_an_unsigned_current_draws_a_warning_and_a_flag_names_its_mode(read):
     content = f"time_s,current_a,voltage_v,what\n{lines}"
     assert "--mode-column" in read(content).notes
     assert read(content, columns={"mode": "what"}).current_a == [0, 1, 0, -1, 0]
+
+
+@pytest.mark.parametrize(("fall_v", "warns"), [(0.1, False), (0.8, True)])
+def test_an_unsigned_discharge_straight_after_a_charge_draws_a_warning(read, fall_v, warns):
+    voltages = [3.2, 3.7, 4.2, 4.2 - fall_v / 2, 4.2 - fall_v]
+    lines = "".join(f"{n},1,{voltage_v}\n" for n, voltage_v in enumerate(voltages))
+    assert ("--mode-column" in read(f"time_s,current_a,voltage_v\n{lines}").notes) == warns
 
 
 def test_a_counter_that_disagrees_is_reported(read):

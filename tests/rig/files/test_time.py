@@ -21,6 +21,8 @@ def record(times, heading="time_s"):
         ("Time", ["11:59:59 PM", "12:00:01 AM"], [86399, 86401]),
         ("Time (h:mm)", ["0:30", "2:00"], [1800, 7200]),
         ("Time", ["00:30.5", "02:00.0"], [30.5, 120]),
+        ("Prog Time", ["59:50.5", "00:00.5"], [3590.5, 3600.5]),
+        ("Date Time", ["05.06.2024 10:00", "05.07.2024 10:00"], [0, 30 * 86400]),
         ("Test (Min)", ["0", "1.5"], [0, 90]),
         ("Timestamp", ["1700000000.25", "1700000001.35"], [0, 1.1]),
         ("time/s", ["11/20/2024 11:38:41.707", "11/21/2024 11:38:48.171"], [0, 86406.464]),
@@ -54,6 +56,33 @@ def test_dates_give_the_start_and_reveal_a_missing_unit(read):
     result = read("Time,Date,I/A,U/V\n1,2024-03-05 10:01:00Z,1,3.7\n3,2024-03-05 10:03:00Z,1,3.7\n")
     assert result.time_s == [60, 180]
     assert result.record.started_unix_s == datetime(2024, 3, 5, 10, tzinfo=UTC).timestamp()
+
+
+def test_dates_overrule_a_wrong_unit_and_a_flag_overrules_them(read):
+    rows = "".join(f"{n * 20_000},{1_700_000_000 + n * 20},1,3.7\n" for n in range(3))
+    content = f"test_time_second,unix_time_second,current_ampere,voltage_volt\n{rows}"
+    result = read(content)
+    assert result.time_s == [0, 20, 40]
+    assert "is in ms, whatever its heading says" in result.notes
+    assert read(content, units={"time": "s"}).time_s == [0, 20_000, 40_000]
+
+
+def test_a_long_pause_is_not_taken_for_another_unit(read):
+    rows = "0,2024-03-05 10:00:00,1,3\n5,2024-03-05 10:00:05,1,3\n10,2024-03-05 10:10:00,1,3\n"
+    assert read(f"time_s,Date,I/A,U/V\n{rows}").time_s == [0, 5, 10]
+    rows = "0,2024-03-05 10:00,1,3\n1,2024-03-05 10:01,1,3\n"  # Dates without seconds.
+    assert read(f"time_s,Date,I/A,U/V\n{rows}").time_s == [0, 1]
+
+
+def test_a_date_and_a_time_of_day_beside_the_test_time_give_the_start(read):
+    result = read("~Time[h]\tDate\tTime\tI[A]\tU[V]\n1\t21.02.2024\t11:00:00\t1\t3.7\n")
+    assert result.record.started_unix_s == datetime(2024, 2, 21, 10).timestamp()
+
+
+@pytest.mark.parametrize("next_day", ["05.07.2022", "06.06.2022"])
+def test_biologic_may_put_the_month_first_between_dots(read, next_day):
+    rows = f"05.06.2022 23:59:58,5\t3,6\t0\n{next_day} 00:00:08,5\t3,6\t0\n"
+    assert read(f"time/s\tEcell/V\tI/mA\n{rows}").time_s == [0, 10]
 
 
 def test_a_date_and_a_time_of_day_in_two_columns_span_days(read):
