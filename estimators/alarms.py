@@ -15,6 +15,8 @@ _WINDUP_LASTS_SAMPLES = 30
 
 _JUMP_FLOOR_V = 0.03
 _JUMP_RATIO = 8.0
+_KNEE_GROWTH = 5.0
+"""Near empty or full, a change of voltage can be this many times that of the sample before."""
 _JUMP_CLEARS_AFTER_S = 60.0
 
 _SUDDEN_RISE = 0.5
@@ -23,7 +25,8 @@ _MARKS = 9
 _STALE_AFTER_S = 300.0
 """In a longer pause the cell may have cooled."""
 _NEARLY_EMPTY = 0.15
-_RISE_LASTS_S = 20.0
+_RISE_LASTS_S = 35.0
+"""Longer than two windows of `mwls`, whose first after a pause may be poor."""
 
 
 class Finding(NamedTuple):
@@ -48,6 +51,7 @@ class _ResidualWatch(Saveable):
         self._last: tuple[float, float, float, bool] | None = None
         self._calm_samples = 0
         self._swing_v = 0.0
+        self._change_v = 0.0
         self._clears_at_s = 0.0
 
     def changed(self, sample: Sample, estimate: Estimate) -> bool:
@@ -68,10 +72,13 @@ class _ResidualWatch(Saveable):
             # The lag varies, so a step of current may show in full at once, or not at all.
             self._swing_v += 2.0 * estimate.r0_ohm * abs(current_a - last_a)
         error_v = voltage_v - predicted_v
+        goes_on = self._calm_samples > 1 and error_v * self._change_v > 0.0
+        knee_v = _KNEE_GROWTH * abs(self._change_v) if goes_on else 0.0
+        self._change_v = voltage_v - last_v
         if (
             abs(error_v) > _JUMP_FLOOR_V
             and (was_valid or self._calm_samples > 10)
-            and abs(error_v) > _JUMP_FLOOR_V + _JUMP_RATIO * usual_v + 0.5 * self._swing_v
+            and abs(error_v) > _JUMP_FLOOR_V + _JUMP_RATIO * usual_v + 0.5 * self._swing_v + knee_v
         ):
             self._clears_at_s = time_s + _JUMP_CLEARS_AFTER_S
             self.error_v = error_v

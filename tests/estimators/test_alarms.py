@@ -80,6 +80,17 @@ def test_a_healthy_cold_cell_raises_nothing_down_to_its_cut_off(name):
 
 
 @pytest.mark.parametrize("name", default_names(has_ocv=True))
+@pytest.mark.parametrize("period_s", [30, 60])
+def test_the_knee_of_a_sparsely_sampled_discharge_is_no_jump(name, period_s):
+    cell = load_cell("demo-nmc")
+    current_a = np.r_[np.zeros(120), np.full(1750, -4.0)]
+    samples = drive(CircuitCell(parameters_of(cell), 0.95), current_a, repeat(25.0)).samples
+    end = next(k for k, sample in enumerate(samples) if sample.voltage_v < 2.5)
+    sparse = samples[end % period_s : end + 1 : period_s]
+    assert findings_of(name, cell_info(cell, 0.95), sparse) == []
+
+
+@pytest.mark.parametrize("name", default_names(has_ocv=True))
 def test_a_healthy_measured_record_raises_nothing(data, name):
     samples, cell, _ = measured.load(data, "calce-inr18650-20r/dst_25c_80soc")
     assert findings_of(name, cell, samples) == []
