@@ -1,5 +1,6 @@
 """The `cellrig` command: gathers the subcommands, and turns failures into messages and statuses."""
 
+import gc
 import io
 import os
 import sys
@@ -110,4 +111,7 @@ def main() -> None:
             reconfigure(errors="replace")
     # Our matrices are tiny, and BLAS threads would spin on the core that the control loop needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    sys.exit(invoke(sys.argv[1:]))
+    status = invoke(sys.argv[1:])
+    # Or else Python's last collections, through every library's objects, take a fifth of a second.
+    gc.freeze()
+    sys.exit(status)

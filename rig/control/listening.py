@@ -12,7 +12,7 @@ from rig.control.outcome import Orders, Outcome
 from rig.errors import RigError
 from rig.store import Command, State, Store
 
-_POLL_S = 0.1
+_POLL_S = 0.05
 _SIGNAL_WORDS = {
     "SIGINT": "Ctrl-C",
     "SIGBREAK": "Ctrl-Break",

@@ -34,7 +34,6 @@ SETUP = "setup"
 
 _TABLES: dict[type, Table] = {
     Step: schema.steps,
-    StoredEstimate: schema.estimates,
     Capacity: schema.capacities,
     Aftermath: schema.aftermath,
     Document: schema.documents,
@@ -82,7 +81,7 @@ def update_session(connection: Connection, session_id: int, **columns: Any) -> N
 
 
 def append(connection: Connection, session_id: int, rows: Iterable[Row], **summary: Any) -> None:
-    """Write rows of any kind. Samples and events are added; others replace a row of their key.
+    """Write rows of any kind. Samples, estimates and events are added; others replace by key.
 
     `summary` holds values of the sessions table to change along with them.
     """
@@ -92,6 +91,11 @@ def append(connection: Connection, session_id: int, rows: Iterable[Row], **summa
     if samples := by_type.pop(Sample, None):
         _add_samples(connection, session_id, samples)
         summary |= {"samples": samples[-1].seq + 1, "duration_s": samples[-1].time_s}
+    if estimates := by_type.pop(StoredEstimate, None):
+        # A resumed run works out again those since its estimators were last saved.
+        _insert_tuples(
+            connection, schema.estimates, session_id, estimates, " ON CONFLICT DO NOTHING"
+        )
     if statuses := by_type.pop(Status, None):
         summary["status"] = statuses[-1]._asdict()
     if changes := by_type.pop(StateChange, None):
@@ -119,14 +123,21 @@ def upsert(connection: Connection, table: Table, rows: Sequence[dict[str, Any]])
     connection.execute(statement, rows)
 
 
-def _add_samples(connection: Connection, session_id: int, samples: list[Sample]) -> None:
+def _insert_tuples(
+    connection: Connection, table: Table, session_id: int, rows: list[Any], clause: str = ""
+) -> None:
     # The driver takes the tuples as they are: several times faster than a compiled insert.
-    marks = ", ".join(["?" if connection.dialect.name == "sqlite" else "%s"] * len(Sample._fields))
+    names = rows[0]._fields
+    marks = ", ".join(["?" if connection.dialect.name == "sqlite" else "%s"] * len(names))
     connection.exec_driver_sql(
-        f"INSERT INTO samples (session_id, {', '.join(Sample._fields)}) "
-        f"VALUES ({session_id:d}, {marks})",
-        samples,
+        f"INSERT INTO {table.name} (session_id, {', '.join(names)}) "
+        f"VALUES ({session_id:d}, {marks}){clause}",
+        rows,
     )
+
+
+def _add_samples(connection: Connection, session_id: int, samples: list[Sample]) -> None:
+    _insert_tuples(connection, schema.samples, session_id, samples)
     size = schema.SAMPLES_PER_BUCKET
     first_seq, end_seq = samples[0].seq // size * size, (samples[-1].seq + 1) // size * size
     if end_seq > first_seq:
