@@ -85,6 +85,8 @@ class Recorder:
         self._due.set()
         self._thread.join(_CLOSING_PATIENCE_S)
         self._abandoned = True
+        # A try that is under way may yet succeed, and its samples must not be saved twice.
+        self._thread.join(_CLOSING_PATIENCE_S)
         if self._is_complete:
             return None
         return f"{self._error}. {self._rescue([*self._taken, *self._queue.copy()])}"
