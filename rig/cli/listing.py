@@ -216,8 +216,8 @@ def _print_facts(account: "Account") -> None:
 def _print_estimates(account: "Account") -> None:
     from rig.analysis.summary.tables import estimate_table
 
-    table = estimate_table(account.latest_estimates, account.last_valid_estimates)
-    _section("Latest valid estimates", table, None)
+    table = estimate_table(account.typical_estimates, account.latest_estimates)
+    _section("Estimates (medians of the valid ones)", table, None)
 
 
 def _print_events(title: str, table: "Table", limit: int | None) -> None:

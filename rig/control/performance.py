@@ -60,7 +60,8 @@ class Performance:
         self._unrecorded = True
         self._clamp_noted = False
         self.active: ActiveStep | None = None
-        self._step = self._sampled_step = Step(0, 0, StepKind.REST, "", 0.0, 0)
+        self._step = Step(0, 0, StepKind.REST, "", 0.0, 0)
+        self._sampled_step = self._sampled_cycle = 0
         self.now = self._observation(0.0, self.regulator.rest, settled=True)
 
     def begin(self, clock_s: float) -> None:
@@ -68,7 +69,7 @@ class Performance:
         self._thermal.refresh(clock_s)
         self.now = self._observation(0.0, self.regulator.rest, settled=True)
         self._enter(self._sequencer.first(self.now), first_seq=0)
-        self._sampled_step = self._step
+        self._note_place()
 
     def resume(self, resumption: Resumption, time_s: float, clock_s: float) -> None:
         """Go on from a checkpoint, with the reading at rest as the first sample after the gap."""
@@ -83,9 +84,10 @@ class Performance:
         self._flags = Flag.AFTER_GAP.value
         self._thermal.refresh(clock_s)
         self.now = self._observation(checkpoint.now.plan_s, self.regulator.rest, settled=True)
-        self._step = self._sampled_step = checkpoint.step
+        self._step = checkpoint.step
         self._rows.append(self._step)
         self.active = self._sequencer.at(checkpoint.cursor)
+        self._note_place()
 
     def interval(self) -> Interval:
         """What the plan demands until its next sample."""
@@ -106,7 +108,8 @@ class Performance:
         moved_ah = reading.current_a * (time_s - self._time_s) / 3600
         self._counters = self._counters.after(moved_ah, reading.voltage_v)
         self._time_s = self._log.time_s = time_s
-        self._reading, self._sampled_step, self._unrecorded = reading, self._step, True
+        self._reading, self._unrecorded = reading, True
+        self._note_place()
         if reading.clamped and self._step.kind != StepKind.HOLD:
             flags |= Flag.CLAMPED.value
         self._flags = flags
@@ -141,7 +144,7 @@ class Performance:
         """Record the latest measurement, once, with the checkpoint that it leads to."""
         if not self._unrecorded:
             return
-        reading, thermal, step = self._reading, self._thermal, self._sampled_step
+        reading, thermal = self._reading, self._thermal
         sample = Sample(
             self._seq,
             self._time_s,
@@ -149,8 +152,8 @@ class Performance:
             reading.voltage_v,
             thermal.cell_c,
             thermal.air_c,
-            step.number,
-            step.cycle,
+            self._sampled_step,
+            self._sampled_cycle,
             self._flags,
             *self._counters,
         )
@@ -188,14 +191,19 @@ class Performance:
         if self.active:
             self._log.journal.put((self._step._replace(ended_by=reason),))
 
+    def _note_place(self) -> None:
+        """A measurement may end its step before it is recorded."""
+        self._sampled_step = self._step.number
+        if self.active:
+            self._sampled_cycle = self.active.cursor.cycle
+
     def _enter(self, active: ActiveStep | None, first_seq: int) -> None:
         self.active = active
         if active is None:
             return
         step, number = active.step, self._step.number + 1
-        self._step = Step(
-            number, active.cursor.cycle, active.kind, step.text, self._time_s, first_seq, step.line
-        )
+        cycle = active.cursor.cycle if active.cursor.passes else 0
+        self._step = Step(number, cycle, active.kind, step.text, self._time_s, first_seq, step.line)
         self._rows.append(self._step)
         self._log.mention(f"step {number}: {step.text}")
         self._clamp_noted = active.kind is StepKind.HOLD
@@ -221,7 +229,7 @@ class Performance:
         assert gauge.first_ah
         assert gauge.latest_ah
         health, eol_ah = gauge.latest_ah / gauge.first_ah, self._end_of_life_ah(gauge.first_ah)
-        where = (gauge.discharges, self._step.cycle, self._time_s)
+        where = (gauge.discharges, self._sampled_cycle, self._time_s)
         self._rows.append(Capacity(*where, gauge.latest_ah, health, eol_ah))
         return True
 

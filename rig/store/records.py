@@ -88,7 +88,8 @@ class Sample(NamedTuple):
 class Step(NamedTuple):
     """One step as it was performed, numbered from 1. It lasts until the next one starts.
 
-    `cycle` is 0 before the first loop, and goes up by one with each pass of an outermost loop.
+    `cycle` counts the passes of outermost loops, and is 0 for a step outside any. A sample's
+    `cycle` is the count so far, and never goes down.
     """
 
     number: int

@@ -139,6 +139,12 @@ class Store:
         """Events and alarms whose number is above `after`."""
         return self._all(Event, schema.events, session_id, schema.events.c.number > after)
 
+    def notes(self) -> list[tuple[int, str]]:
+        """The session and the text of every operator's note."""
+        events = schema.events
+        query = select(events.c.session_id, events.c.message).filter_by(code="note")
+        return [(row.session_id, row.message) for row in self._rows(query)]
+
     def capacities(self, session_id: int) -> list[Capacity]:
         """The full discharges that a run has measured."""
         return self._all(Capacity, schema.capacities, session_id)
@@ -152,23 +158,12 @@ class Store:
         rows = self.document(session_id, LATEST_ESTIMATES) or []
         return {row["estimator"]: StoredEstimate(**row) for row in rows}
 
-    def last_valid_estimates(self, session_id: int) -> dict[str, StoredEstimate]:
-        """Each working estimator's newest valid estimate, if it has had one."""
-        table = schema.estimates
-        query = _select(StoredEstimate, table, session_id).where(table.c.valid)
-        query = query.order_by(table.c.seq.desc()).limit(1)
-        return {
-            name: StoredEstimate(*row)
-            for name, latest in self.latest_estimates(session_id).items()
-            for row in ([latest] if latest.valid else self._rows(query.filter_by(estimator=name)))
-        }
-
     def is_local(self, session: Session) -> bool:
         """Whether its controller would see a command written here."""
         return self.database.path is not None and session.host == socket.gethostname()
 
     def send(self, session_id: int, command: Command) -> None:
-        """Leave a command for the session's controller, which polls ten times a second."""
+        """Leave a command for the session's controller, which polls twenty times a second."""
         session = self.session(session_id)
         if not session.state.is_live:
             raise InputError(f"session {session.id} is not running: it is {session.state}.")

@@ -4,20 +4,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tomlkit
 
 from rig.analysis.report import plots
 from rig.analysis.report.material import Choices, Material, Progress, gather, part
 from rig.analysis.report.overview import overview
 from rig.analysis.report.page import Block, Chapter, Grid, Listing, Section, render
-from rig.analysis.report.plots import TimeAxis, valid_median
+from rig.analysis.report.plots import TimeAxis
 from rig.analysis.summary import tables
-from rig.analysis.summary.tables import Table, Unit, number
+from rig.analysis.summary.estimates import typical
+from rig.analysis.summary.tables import Table
 from rig.cell import Cell
 from rig.files.output import replacing
 from rig.store import Event
-from rig.store.traces import Columns
 from rig.text import duration
 
 # For the whole page. A bucket keeps two points of a curve, at 16 bytes each.
@@ -95,7 +94,8 @@ def _record(material: Material, axis: TimeAxis) -> Iterator[Block]:
 def _estimates(material: Material, axis: TimeAxis, buckets: int) -> Iterator[Block]:
     if not material.estimates:
         return
-    yield Grid(_estimator_table(material.estimates))
+    yield Grid(tables.estimate_table({name: typical(c) for name, c in material.estimates.items()}))
+    yield "R0, R1, C1 and the prediction's RMS error are medians of the valid estimates."
     yield plots.estimate_plot(material.estimates, axis, buckets)
     origin = "replayed for this report" if material.outcomes else "as recorded, some seconds apart"
     yield (
@@ -111,21 +111,6 @@ def _estimates(material: Material, axis: TimeAxis, buckets: int) -> Iterator[Blo
     if findings:
         yield "The replay found:"
         yield Grid(Table([">Test time", "Estimator", "Message"], findings))
-
-
-def _estimator_table(estimates: dict[str, Columns]) -> Table:
-    ohm = plots.resistance_unit(estimates)
-    farad = Unit.fitting("F", (valid_median(columns, "c1_f") for columns in estimates.values()))
-    units = {"r0_ohm": ohm, "r1_ohm": ohm, "c1_f": farad, "residual_rms_v": Unit("mV", 1e3, 2)}
-    names = zip(("R0", "R1", "C1", "error"), units.values(), strict=True)
-    rows = []
-    for name, columns in estimates.items():
-        held_s = np.gradient(columns["time_s"]) if len(columns["time_s"]) > 1 else np.ones(1)
-        valid = held_s @ columns["valid"] / held_s.sum() if held_s.any() else 0.0
-        medians = (unit.number(valid_median(columns, field)) for field, unit in units.items())
-        rows.append([name, number(100 * valid, 0), *medians])
-    medians = (f">Median {name} ({unit.name})" for name, unit in names)
-    return Table(["Estimator", ">Valid (% of time)", *medians], rows)
 
 
 def _against_offline(material: Material) -> Iterator[Block]:

@@ -13,6 +13,7 @@ from rig.analysis.report.page import Plot, Span
 from rig.analysis.report.thinning import Outline, thin_with_holes
 from rig.analysis.summary import CycleSummary, Pulse, StepSummary
 from rig.analysis.summary.account import Account
+from rig.analysis.summary.estimates import typical, valid_values
 from rig.analysis.summary.tables import Unit
 from rig.cell import Model
 from rig.store import Capacity, Event, StepKind
@@ -195,20 +196,9 @@ def efficiency_plot(cycles: Sequence[CycleSummary]) -> Plot:
     return Plot(figure(panels, "Cycle"))
 
 
-def valid_values(columns: Columns, field: str) -> Array:
-    """A field of an estimator's history, with NaN wherever the estimate was not valid."""
-    return np.where(columns["valid"] == 1, columns[field], np.nan)
-
-
-def valid_median(columns: Columns, field: str) -> float | None:
-    """The median of a field over the valid estimates."""
-    values = valid_values(columns, field)
-    return float(np.nanmedian(values)) if np.isfinite(values).any() else None
-
-
 def resistance_unit(estimates: dict[str, Columns]) -> Unit:
     """The unit that suits the estimated R0."""
-    return Unit.fitting("Ω", (valid_median(c, "r0_ohm") for c in estimates.values()), 1.0)
+    return Unit.fitting("Ω", (typical(c).r0_ohm for c in estimates.values()), 1.0)
 
 
 def _forecast(last: Capacity, ah: Unit) -> list[Trace]:

@@ -1,13 +1,15 @@
 """All that is known of one session, gathered once for the terminal, JSON and reports."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from typing import Any, Self
 
 from rig.analysis.summary import tables
+from rig.analysis.summary.estimates import Typical, typical
 from rig.analysis.summary.totals import CycleSummary, Span, StepSummary, Summary, summarise
 from rig.store import Aftermath, Capacity, Event, Session, Setup, State, Store, StoredEstimate
+from rig.store.traces import estimate_columns
 from rig.text import duration
 
 
@@ -20,7 +22,7 @@ class Account:
     summary: Summary
     events: list[Event]
     latest_estimates: dict[str, StoredEstimate]
-    last_valid_estimates: dict[str, StoredEstimate]
+    typical_estimates: dict[str, Typical]
     capacities: list[Capacity]
     aftermath: list[Aftermath]
 
@@ -29,13 +31,14 @@ class Account:
         cls, store: Store, session_id: int, progress: Callable[[float], None] = lambda _done: None
     ) -> Self:
         """Gather it from the store."""
+        setup = store.setup(session_id)
         return cls(
             store.session(session_id),
-            store.setup(session_id),
+            setup,
             summarise(store, session_id, progress),
             store.events(session_id),
             store.latest_estimates(session_id),
-            store.last_valid_estimates(session_id),
+            {name: typical(estimate_columns(store, session_id, name)) for name in setup.estimators},
             store.capacities(session_id),
             store.aftermath(session_id),
         )
@@ -81,7 +84,7 @@ class Account:
             "cycles": [{"cycle": c.number} | _part_fields(c) for c in self.summary.cycles],
             "pulses": [pulse._asdict() for pulse in self.summary.pulses],
             "estimates": _by_name(self.latest_estimates),
-            "last_valid_estimates": _by_name(self.last_valid_estimates),
+            "median_estimates": _by_name(self.typical_estimates),
             "capacities": [capacity._asdict() for capacity in self.capacities],
             "alarms": [alarm._asdict() for alarm in self.alarms],
             "events": [event._asdict() for event in self.events if not event.is_alarm],
@@ -124,7 +127,7 @@ def _utc(unix_s: float | None) -> str | None:
     return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="seconds")
 
 
-def _by_name(estimates: dict[str, StoredEstimate]) -> dict[str, dict[str, Any]]:
+def _by_name(estimates: Mapping[str, StoredEstimate | Typical]) -> dict[str, dict[str, Any]]:
     return {name: estimate._asdict() for name, estimate in estimates.items()}
 
 

@@ -12,6 +12,7 @@ from rig.store import StepKind, StepTotals
 
 _SAME_VOLTAGE_V = 0.005
 _SAME_CURRENT = 0.25
+_AS_LONG = 0.998
 # On a flat OCV curve the same voltage does not prove the same state of charge.
 _PLAUSIBLE = (0.5, 1.1)
 # Of the largest step. A cycler's resistance check, say, does not turn a charge into a discharge.
@@ -46,13 +47,18 @@ def round_trips(steps: Sequence[StepTotals], landings: Sequence[Landing]) -> lis
         if abs(net_ah[index]) > least_ah and step.step.kind not in (StepKind.REST, StepKind.SOAK)
     ]
     turns = [max(half) for _, half in groupby(loaded, key=lambda index: net_ah[index] > 0)]
-    trips = []
-    for start, end in zip(turns, turns[2:], strict=False):
-        if _same_state(landings[start], landings[end]) and (
-            trip := _efficiency(steps[start + 1 : end + 1])
-        ):
-            trips.append(trip)
-    return trips
+    spans = [
+        (start + 1, end + 1)
+        for start, end in zip(turns, turns[2:], strict=False)
+        if _same_state(landings[start], landings[end])
+    ]
+    if spans and spans[0][0] == turns[0] + 1:
+        # The first half cycle began no nearer to its end than the next one like it: so from empty,
+        # say. That is the first-cycle efficiency, with its loss to formation.
+        first_ah = sum(net_ah[: turns[0] + 1])
+        if first_ah / sum(net_ah[turns[1] + 1 : turns[2] + 1]) >= _AS_LONG:
+            spans.insert(0, (0, turns[1] + 1))
+    return [trip for start, end in spans if (trip := _efficiency(steps[start:end]))]
 
 
 def _same_state(start: Landing, end: Landing) -> bool:

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from itertools import compress
 from typing import NamedTuple, TypeVar
 
+from rig.analysis.summary.estimates import Typical
 from rig.analysis.summary.pulses import Pulse
 from rig.analysis.summary.totals import CycleSummary, Span, StepSummary, Timing
 from rig.store import Capacity, Event, StoredEstimate
@@ -147,25 +148,24 @@ def cycle_table(cycles: Sequence[CycleSummary]) -> Table:
 
 
 def estimate_table(
-    latest: Mapping[str, StoredEstimate], last_valid: Mapping[str, StoredEstimate]
+    typical: Mapping[str, Typical], latest: Mapping[str, StoredEstimate] | None = None
 ) -> Table:
-    """Each estimator's newest valid values, and their age if it has had none since."""
-    shown = {name: now if now.valid else last_valid.get(name) for name, now in latest.items()}
-    ohm = Unit.fitting("Ω", (e.r0_ohm for e in shown.values() if e), milli_below=1.0)
-    farad = Unit.fitting("F", (e.c1_f for e in shown.values() if e))
-    headers = ["Estimator", f">R0 {ohm.name}", f">R1 {ohm.name}", f">C1 {farad.name}", ">OCV V"]
-    rows = []
-    for name, estimate in shown.items():
-        if estimate is None:
-            rows.append([name, *[MISSING] * 5, "never"])
-            continue
-        soc = number(None if estimate.soc is None else 100 * estimate.soc, 1)
-        if estimate.soc is not None and estimate.soc_sd is not None:
-            soc += f" ±{100 * estimate.soc_sd:.1f}"
-        values = [*map(ohm.number, (estimate.r0_ohm, estimate.r1_ohm)), farad.number(estimate.c1_f)]
-        valid = "yes" if latest[name].valid else f"until {duration(estimate.time_s)}"
-        rows.append([name, *values, number(estimate.ocv_v, 3), soc, valid])
-    return Table([*headers, ">SOC %", "Valid"], rows)
+    """Each estimator's medians, and with `latest` also its newest SOC."""
+    ohm = Unit.fitting("Ω", (one.r0_ohm for one in typical.values()), milli_below=1.0)
+    farad = Unit.fitting("F", (one.c1_f for one in typical.values()))
+    units = {"R0": ohm, "R1": ohm, "C1": farad, "Error": Unit("mV", 1e3, 2)}
+    headers = ["Estimator", *(f">{label} {unit.name}" for label, unit in units.items())]
+    rows = [
+        [
+            name,
+            *map(Unit.number, units.values(), one[:-1]),
+            number(100 * one.valid_share, 0),
+            _soc((latest or {}).get(name)),
+        ]
+        for name, one in typical.items()
+    ]
+    table = Table([*headers, ">Valid % of time", ">Last SOC %"], rows)
+    return table if any(row[-1] != MISSING for row in rows) else table.without("Last")
 
 
 def capacity_table(capacities: Sequence[Capacity]) -> Table:
@@ -225,6 +225,13 @@ def span_facts(span: Span) -> list[tuple[str, str]]:
         ("Temperature", "not measured" if peak_c is None else f"{peak_c:.1f} °C at its peak"),
         ("Timing", count(span.samples, "sample") + _timing(span.timing)),
     ]
+
+
+def _soc(estimate: StoredEstimate | None) -> str:
+    if estimate is None or estimate.soc is None:
+        return MISSING
+    spread = "" if estimate.soc_sd is None else f" ±{100 * estimate.soc_sd:.1f}"
+    return number(100 * estimate.soc, 1) + spread
 
 
 def _timing(timing: Timing) -> str:

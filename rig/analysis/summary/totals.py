@@ -104,9 +104,11 @@ def summarise(
         )
         for index, total in enumerate(totals)
     ]
-    cycles = []
+    cycles: list[CycleSummary] = []
     for number, group in groupby(range(len(steps)), key=lambda index: steps[index].step.cycle):
         indices = list(group)
+        if cycles and not number:
+            continue  # Steps after a loop belong to no cycle.
         pulse = next(filter(None, (steps[index].pulse for index in indices)), None)
         trip = next(filter(None, (steps[index].efficiency for index in reversed(indices))), None)
         cycles.append(CycleSummary(number, tally.span(indices), pulse, trip))

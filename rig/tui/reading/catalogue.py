@@ -3,10 +3,8 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-from sqlalchemy import select
-
 from rig.analysis.summary.tables import local_time
-from rig.store import Session, State, Store, schema
+from rig.store import Session, Store
 
 
 class Entry(NamedTuple):
@@ -19,23 +17,17 @@ class Entry(NamedTuple):
 
 def read_catalogue(store: Store) -> list[Entry]:
     """Every session, newest first."""
-    events, sessions, samples = schema.events, schema.sessions, schema.samples
-    noted = select(events.c.session_id, events.c.message).filter_by(code="note")
-    # An imported record keeps its file's time, which need not start at 0.
-    first = select(samples.c.time_s).filter_by(session_id=sessions.c.id, seq=0).scalar_subquery()
-    imported = select(sessions.c.id, first).where(sessions.c.state == State.IMPORTED)
     notes = defaultdict(list)
-    with store.database.read() as connection:
-        for session_id, message in connection.execute(noted):
-            notes[session_id].append(message)
-        first_s = {row[0]: row[1] for row in connection.execute(imported)}
+    for session_id, message in store.notes():
+        notes[session_id].append(message)
+    sessions, spans_s = store.sessions(), store.spans_s()
     return [
         Entry(
             session,
-            session.duration_s - (first_s.get(session.id) or 0.0),
+            spans_s.get(session.id, 0.0),
             " ".join([*_words(session), *notes[session.id]]).casefold(),
         )
-        for session in reversed(store.sessions())
+        for session in reversed(sessions)
     ]
 
 

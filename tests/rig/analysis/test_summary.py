@@ -47,6 +47,12 @@ def test_efficiency_is_the_cells_and_absent_from_a_first_cycle_that_began_half_f
         assert cycle.efficiency.energy == pytest.approx(0.99 * 3.53 / 3.67, abs=2e-3)
 
 
+def test_a_first_cycle_that_began_empty_has_its_efficiency(summary_of):
+    first = summary_of(Record(soc=0.0, period_s=2).cycles(2)).cycles[0]
+    assert first.efficiency.coulombic == first.span.discharge_ah / first.span.charge_ah
+    assert first.efficiency.coulombic < 0.95
+
+
 def test_a_round_trip_needs_no_loop(summary_of):
     record = Record(period_s=2).step(1, until_v=4.2).step(-1, until_v=3).step(1, until_v=4.2)
     efficiency = summary_of(record).steps[-1].efficiency

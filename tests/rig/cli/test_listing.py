@@ -5,7 +5,6 @@ import pytest
 
 from rig.cli.listing import print_summary
 from rig.store import Aftermath, Capacity, Event, Setup, State, Store, StoredEstimate
-from rig.store.records import Document
 from tests.rig.analysis.records import Record
 
 
@@ -75,14 +74,14 @@ def test_show_one_cycle(cli, store):
     assert (result.status, "its cycles are 1 to 3" in result.err) == (2, True)
 
 
-def test_an_invalid_estimate_is_never_shown(cli, store):
-    latest = [estimate("errls", 90, 0.0777, False), estimate("mwls", 90, 0.0777, False)]
-    document = Document("latest-estimates", [row._asdict() for row in latest])
-    Record().step(0, 90).save(store, estimate("errls", 30, 0.05, True), *latest, document)
+def test_estimates_are_medians_over_the_time_in_which_they_were_valid(cli, store):
+    r0_by_time = {0: 0.9, 1: 0.9, 2: 0.9, 3: 0.05, 33: 0.05, 63: 0.7, 120: 0.7}
+    rows = [estimate("errls", t, r0, valid=t < 60) for t, r0 in r0_by_time.items()]
+    setup = Setup(estimators={"errls": {}, "mwls": {}})
+    Record().step(0, 120).save(store, *rows, estimate("mwls", 90, 0.07, False), setup=setup)
     lines = {line.split()[0]: line for line in cli("show", 1).out.splitlines() if line}
-    assert lines["errls"].split()[1] == "50.00"
-    assert lines["errls"].endswith("until 0:00:30")
-    assert lines["mwls"].split()[1:] == ["-"] * 5 + ["never"]
+    assert lines["errls"].split()[1:] == ["50.00", "20.00", "1000", "1.00", "33"]
+    assert lines["mwls"].split()[1:] == ["-"] * 4 + ["0"]
 
 
 def test_a_coin_cell_is_shown_in_units_that_suit_it(cli, store):

@@ -3,6 +3,7 @@
 import pytest
 
 from profiles.waveform import Table
+from rig.analysis.summary import summarise
 from rig.store import Flag, State
 from tests.support.rehearsal import small_cell
 
@@ -106,6 +107,15 @@ Repeat 1 times:
     assert [step.number for step in steps] == list(range(1, 9))
     assert [step.line for step in steps] == [2, 5, 5, 6, 5, 5, 6, 8]
     assert [step.cycle for step in steps] == [0, 1, 1, 1, 2, 2, 2, 3]
+
+
+def test_a_step_after_a_loop_is_not_added_to_its_last_cycle(rehearse):
+    run = rehearse("Repeat 2 times:\n  Charge at 1 A for 9 s\nCharge at 1 A for 90 s").perform()
+    cycles = summarise(run.store, run.session().id).cycles
+
+    assert [one.step.cycle for one in run.steps()] == [1, 2, 0]
+    assert [cycle.span.charge_ah for cycle in cycles] == pytest.approx([0.0025] * 2, rel=0.01)
+    assert [sample.cycle for sample in run.samples()] == [1] * 10 + [2] * 99
 
 
 def test_a_loops_ending_cuts_into_its_step_and_the_plan_goes_on(rehearse):

@@ -1,0 +1,43 @@
+"""What an estimator's history comes to.
+
+Its last values would mislead: most tests end near empty, where R1 takes up the voltage's collapse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rig.store.traces import Array, Columns
+
+
+class Typical(NamedTuple):
+    """Medians of the valid estimates, and the share of the time for which they were valid."""
+
+    r0_ohm: float | None
+    r1_ohm: float | None
+    c1_f: float | None
+    residual_rms_v: float | None
+    valid_share: float
+
+
+def typical(history: Columns) -> Typical:
+    """Each estimate counts for the time that it stood, since later ones are stored more thinly."""
+    time_s = history["time_s"]
+    held_s = np.gradient(time_s) if len(time_s) > 1 and np.ptp(time_s) else np.ones(len(time_s))
+    r0_ohm, r1_ohm, c1_f, error_v = (
+        _median(valid_values(history, field), held_s) for field in Typical._fields[:-1]
+    )
+    share = float(held_s @ history["valid"] / held_s.sum()) if len(time_s) else 0.0
+    return Typical(r0_ohm, r1_ohm, c1_f, error_v, share)
+
+
+def valid_values(history: Columns, field: str) -> Array:
+    """One field, with NaN wherever the estimate was not valid."""
+    return np.where(history["valid"] == 1, history[field], np.nan)
+
+
+def _median(values: Array, weights: Array) -> float | None:
+    known = np.isfinite(values) & (weights > 0)
+    if not known.any():
+        return None
+    return float(np.quantile(values[known], 0.5, weights=weights[known], method="inverted_cdf"))
