@@ -1,6 +1,6 @@
 """The accuracy of `cellrig life` on the NASA and CALCE ageing records.
 
-Run as `python benchmarks/life.py`, with CELLRIG_DATA naming the folder of measured records.
+Run as `python -m benchmarks.life`, with CELLRIG_DATA naming the folder of measured records.
 """
 
 import os

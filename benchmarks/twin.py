@@ -1,6 +1,6 @@
 """A twin fitted on CALCE's DST record plays the FUDS record's current on the simulated rig.
 
-Run as `python benchmarks/twin.py`, with CELLRIG_DATA naming the folder of measured records.
+Run as `python -m benchmarks.twin`, with CELLRIG_DATA naming the folder of measured records.
 Every step is a real command in a process of its own.
 """
 

@@ -6,12 +6,12 @@ import platform
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.performance import month, throughput, timing
+from benchmarks.performance import month, throughput, timing, updates
 
 CASES = {
     "loop": throughput.loop,
     "recorder": throughput.recorder,
-    "updates": throughput.updates,
+    "updates": updates.updates,
     "commands": timing.commands,
     "lateness": timing.lateness,
     "channels": timing.channels,

@@ -1,4 +1,4 @@
-"""Thirty simulated days at 1 Hz with a viewer attached, then their export, import and replay."""
+"""Thirty simulated days at 1 Hz with a viewer attached, then what a user does with them."""
 
 import subprocess
 import sys
@@ -26,8 +26,11 @@ Repeat for {days} days:
 """
 THEN = {
     "Export": ("export", "1", "-o", "a.bdf.csv", "--db", "a.db"),
+    "Export as Parquet": ("export", "1", "-o", "a.bdf.parquet", "--db", "a.db"),
     "Import": ("import", "a.bdf.csv", "--db", "b.db"),
     "Replay with errls": ("replay", "1", "--estimator", "errls", "-o", "r.csv", "--db", "a.db"),
+    "Show": ("show", "1", "--db", "a.db"),
+    "Report": ("report", "1", "-o", "a.html", "--db", "a.db"),
 }
 
 

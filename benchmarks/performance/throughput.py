@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import estimator_speed
 from profiles import parse_plan
 from rig.control.job import Simulation
 from rig.control.launching import Launch, perform
@@ -97,19 +96,6 @@ def _compare(ours: Callable[[Path], float], peer: Callable[[Path], float]) -> st
 def loop() -> Iterator[tuple[str, str, str]]:
     """Case, target and result."""
     yield "Whole loop, against bluesky", "15 times", _compare(loop_rate, bluesky_rate)
-
-
-def updates() -> Iterator[tuple[str, str, str]]:
-    """Case, target and result."""
-    times_us = estimator_speed.measure()
-    for name, peer, most in (
-        ("ffrls", "padasip", 1),
-        ("errls", "padasip", 1.5),
-        ("ekf", "filterpy", 2.5),
-    ):
-        ours_us, peer_us = times_us[name], times_us[peer]
-        result = f"{ours_us:.1f} µs against {peer_us:.1f} µs: {ours_us / peer_us:.2f} times"
-        yield f"`{name}` update, against {peer}", f"at most {most} times", result
 
 
 def recorder() -> Iterator[tuple[str, str, str]]:

@@ -1,6 +1,4 @@
-"""Time one update of each estimator, beside padasip's RLS and filterpy's EKF.
-
-    python -m benchmarks.estimator_speed
+"""One update of an estimator, beside padasip's RLS and filterpy's EKF.
 
 All take the same samples, of the noise benchmark's UDDS, in turns; each figure is the best of its
 rounds, in CPU time. A peer's time includes making its input array, as ours includes screening the
@@ -8,7 +6,7 @@ sample and working out the circuit.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -18,22 +16,12 @@ from benchmarks.accuracy.synthetic import NOISE_CELL, noise_record
 from estimators import Sample
 
 ROUNDS = 7
+TARGETS = {"ffrls": ("padasip", 1), "errls": ("padasip", 1.5), "ekf": ("filterpy", 2.5)}
 Update = Callable[[Sample], object]
 
 
 def _ours(name: str) -> Update:
     return estimators.create(name, NOISE_CELL).update
-
-
-def _defaults_with_alarms() -> Update:
-    names = estimators.default_names(has_ocv=True)
-    watched = [(_ours(name), estimators.EstimateAlarms(name).update) for name in names]
-
-    def update(sample: Sample) -> None:
-        for estimate, watch in watched:
-            watch(sample, estimate(sample))
-
-    return update
 
 
 def _padasip() -> Update:
@@ -67,12 +55,10 @@ def _filterpy() -> Update:
     return update
 
 
-def measure() -> dict[str, float]:
-    """Microseconds for each update, by name."""
+def _times_us() -> dict[str, float]:
     samples = noise_record(seed=0).samples
     makers: dict[str, Callable[[], Update]] = {
-        **{name: partial(_ours, name) for name in estimators.NAMES},
-        "defaults with alarms": _defaults_with_alarms,
+        **{name: partial(_ours, name) for name in TARGETS},
         "padasip": _padasip,
         "filterpy": _filterpy,
     }
@@ -87,20 +73,10 @@ def measure() -> dict[str, float]:
     return best
 
 
-def table() -> str:
-    """The figures and their targets, as Markdown."""
-    targets = {"ffrls": ("padasip", 1.0), "errls": ("padasip", 1.5), "ekf": ("filterpy", 2.5)}
-    times = measure()
-    lines = ["| Update | µs | Against its peer | Target | |", "|---|---|---|---|---|"]
-    for name, microseconds in times.items():
-        comparison = " | |"
-        if name in targets:
-            peer, most = targets[name]
-            ratio = microseconds / times[peer]
-            comparison = f"{ratio:.2f} × {peer} | ≤ {most} | {'met' if ratio <= most else 'missed'}"
-        lines.append(f"| {name} | {microseconds:.1f} | {comparison} |")
-    return "\n".join(lines)
-
-
-if __name__ == "__main__":
-    print(table())
+def updates() -> Iterator[tuple[str, str, str]]:
+    """Case, target and result."""
+    times_us = _times_us()
+    for name, (peer, most) in TARGETS.items():
+        ours_us, peer_us = times_us[name], times_us[peer]
+        result = f"{ours_us:.1f} µs against {peer_us:.1f} µs: {ours_us / peer_us:.2f} times"
+        yield f"`{name}` update, against {peer}", f"at most {most} times", result
