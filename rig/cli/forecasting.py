@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+from rig.analysis.summary.tables import Unit
 from rig.cli.common import print_json, print_table, say
 from rig.control.forecast import Forecast
 from rig.control.job import Job
@@ -66,17 +67,16 @@ def _print(forecast: Forecast, job: Job) -> None:
         f"\nChannel {forecast.channel}, simulated on {like} {forecast.cell} "
         f"from SOC {on_test.soc0:g}:"
     )
+    whole = _sums(forecast.steps)
+    ah = Unit.fitting("Ah", (whole["charge_ah"], whole["discharge_ah"]))
 
     def figures(sums: dict[str, Any]) -> list[str]:
-        return [
-            duration(sums["duration_s"]),
-            f"{sums['charge_ah']:.4g}",
-            f"{sums['discharge_ah']:.4g}",
-        ]
+        moved_ah = (sums["charge_ah"], sums["discharge_ah"])
+        return [duration(sums["duration_s"]), *map(ah.number, moved_ah)]
 
     rows = [[str(s["line"]), s["text"], str(s["times"]), *figures(s)] for s in _by_line(forecast)]
-    rows.append(["", "In all", "", *figures(_sums(forecast.steps))])
-    print_table([">Line", "Step", ">Times", ">Duration", ">Ah in", ">Ah out"], rows)
+    rows.append(["", "In all", "", *figures(whole)])
+    print_table([">Line", "Step", ">Times", ">Duration", f">{ah.name} in", f">{ah.name} out"], rows)
     for alarm in dict.fromkeys(forecast.alarms):
         say(f"Alarm: {alarm}")
     reached = duration(forecast.duration_s)
