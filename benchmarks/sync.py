@@ -5,13 +5,16 @@
 It starts a PostgreSQL of its own on loopback, with default settings and durability.
 """
 
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.files import measure, write_record
+from benchmarks.performance.timing import add_long_record
 from rig.store import State, Store, sync, writing
 from rig.store.records import Document
 from rig.store.store import LATEST_ESTIMATES
@@ -31,6 +34,14 @@ class Cost(NamedTuple):
     log_bytes: float
 
 
+def cellrig(*arguments: object) -> float:
+    """Run a command, and return its CPU time."""
+    before_s = sum(os.times()[2:4])
+    command = [sys.executable, "-m", "rig", *map(str, arguments)]
+    subprocess.run(command, check=True, capture_output=True)
+    return sum(os.times()[2:4]) - before_s
+
+
 def cost(server: Server, work: Callable[[], float]) -> Cost:
     """The cost of `work`, which returns its own CPU time."""
     position = "SELECT pg_current_wal_lsn() - '0/0'"
@@ -41,9 +52,8 @@ def cost(server: Server, work: Callable[[], float]) -> Cost:
 
 
 def bytes_per_row(url: str, table: str) -> float:
-    return query(url, f"SELECT pg_total_relation_size('{table}') / count(*)::float FROM {table}")[
-        0
-    ][0]
+    sql = f"SELECT pg_total_relation_size('{table}') / count(*)::float FROM {table}"
+    return query(url, sql)[0][0]
 
 
 def advance(link: sync.Sync) -> float:
@@ -55,9 +65,8 @@ def advance(link: sync.Sync) -> float:
 def backlog(server: Server, folder: Path) -> float:
     """Print the cost of a long session, and return its bytes a sample on the server."""
     db, url = folder / "backlog.db", server.new_database()
-    write_record(folder / "record.csv", BACKLOG_SAMPLES)
-    measure("-m", "rig", "import", folder / "record.csv", "--db", db)
-    spent = cost(server, lambda: measure("-m", "rig", "sync", url, "--db", db)[0])
+    add_long_record(db, BACKLOG_SAMPLES)
+    spent = cost(server, lambda: cellrig("sync", url, "--db", db))
     rig_us, server_us = (1e6 * cpu_s / BACKLOG_SAMPLES for cpu_s in spent[:2])
     print(
         f"A backlog: {rig_us:.1f} us of the rig's CPU a sample, {server_us:.1f} us of the server's"
@@ -108,8 +117,8 @@ def main() -> None:
         folder = Path(name)
         plan, db, url = folder / "dst.plan", folder / "run.db", server.new_database()
         plan.write_text("Play DST at 1C for 2 h\n", encoding="utf-8")
-        measure("-m", "rig", "run", plan, "--sim", "--speed", "max", "--no-tui", "--db", db)
-        measure("-m", "rig", "sync", url, "--db", db)
+        cellrig("run", plan, "--sim", "--speed", "max", "--no-tui", "--db", db)
+        cellrig("sync", url, "--db", db)
         with Store(db) as run:
             estimate_bytes = bytes_per_row(url, "estimates") * len(run.setup(1).estimators)
             size = backlog(server, folder) + estimate_bytes / ESTIMATE_PERIOD_S

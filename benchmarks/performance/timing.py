@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -32,7 +33,15 @@ def _bench(channels: int) -> str:
 
 
 def _plan(duration_s: int) -> str:
-    return f"Sample every {PERIOD_S} s\nPlay DST at 1C for {duration_s} s"
+    return f"Sample every {PERIOD_S} s\nCharge at 1 A for 1 s\nPlay DST at 1C for {duration_s} s"
+
+
+def add_long_record(db: Path, samples: int) -> None:
+    """Store a session whose readings all differ."""
+    with Store(db, create=True) as store, importing(store, "old", Setup(), "", "") as old:
+        for start in range(0, samples, 20_000):
+            ks = range(start, start + 20_000)
+            old.add(Sample(k, k, k / 7, k / 3, 25, 25, 1, 0, 0, k / 9, 0, k / 9, 0) for k in ks)
 
 
 def _lateness_ms(store: Store, session_id: int) -> np.ndarray:
@@ -83,11 +92,8 @@ def _tui_and_export(lab: Lab, session_id: int) -> Iterator[None]:
 def lateness(duration_s: int = 300) -> Iterator[tuple[str, str, str]]:
     """Case, target and result. A record of 500,000 samples is exported over and over meanwhile."""
     with tempfile.TemporaryDirectory() as folder, Lab(folder, _bench(1)) as lab:
-        with Store(lab.db, create=True) as store, importing(store, "old", Setup(), "", "") as old:
-            for start in range(0, 500_000, 20_000):
-                ks = range(start, start + 20_000)
-                old.add(Sample(k, k, k / 7, k / 3, 25, 25, 1, 0, 0, k / 9, 0, k / 9, 0) for k in ks)
-        process = lab.under_load(_plan(duration_s).replace("Play", "Charge at 1 A for 1 s\nPlay"))
+        add_long_record(lab.db, 500_000)
+        process = lab.under_load(_plan(duration_s))
         with _tui_and_export(lab, 2):
             bare_ms = _bare_loop_ms(duration_s)
         finish(process)
@@ -106,7 +112,7 @@ def lateness(duration_s: int = 300) -> Iterator[tuple[str, str, str]]:
 def channels(count: int = 16, duration_s: int = 120) -> Iterator[tuple[str, str, str]]:
     """Case, target and result."""
     with tempfile.TemporaryDirectory() as folder, Lab(folder, _bench(count), count) as lab:
-        process = lab.under_load(_plan(duration_s).replace("Play", "Charge at 1 A for 1 s\nPlay"))
+        process = lab.under_load(_plan(duration_s))
         lab.controller.cpu_percent()
         share = lab.controller.cpu_percent(duration_s - 5)
         finish(process)
