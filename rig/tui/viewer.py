@@ -6,6 +6,7 @@ from typing import Any
 
 from textual.app import App
 from textual.binding import Binding
+from textual.worker import WorkerFailed
 
 from rig.store import Store
 from rig.text import printable
@@ -41,12 +42,13 @@ class Viewer(App[None]):
         self.register_theme(palette.THEME)
         self.theme = palette.THEME.name
         self.animation_level = "none"
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
         """The bug that ended the app, for the caller to report."""
 
     def _fatal_error(self) -> None:
         # Textual would print pages of traceback, with every local variable.
-        self.failure = self._exception
+        error = self._exception
+        self.failure = error.error if isinstance(error, WorkerFailed) else error
         self.exit(return_code=1)
 
     def on_mount(self) -> None:
