@@ -34,6 +34,9 @@ _PAIR_DRIFTS = ((2e-4, 4e-5), (1e-5, 2e-6))
 _LEAST_AGILITY, _MOST_AGILITY = 0.02, 4.0
 """All process noise is scaled by the agility, which rises while errors keep their sign."""
 _AGILITY_RATE, _TOLERATED_PERSISTENCE = 0.1, 0.04
+_ONE_SIDED, _CATCH_UP = 0.9, 0.1
+"""Errors that are nearly all of one sign are no noise. The offset then gains this share of the
+noise, or else the filter would stay off for long, as in the rest after a deep discharge."""
 
 _FIRST_NOISE_RATE, _LEAST_NOISE_RATE = 0.06, 0.005
 _LEAST_NOISE_V2 = 0.0002**2
@@ -150,6 +153,8 @@ class Ekf(Estimator):
         self._propagate(step_s, current_a)
         self._observe(current_a, jump_v, error_v)
         intake = self._intake
+        if abs(self._recent_surprise) > _ONE_SIDED:
+            self._covariance[_OFFSET, _OFFSET] += _CATCH_UP * self._noise_v2
         if intake.time_s > intake.excited_until_s:
             self._watch.note_steady(abs(current_a) * step_s * self._soc.soc_per_coulomb)
         elif r0_ohm := self._watch.restart_from(

@@ -24,6 +24,11 @@ _COUNTING_SD = 0.035
 _LEAST_SD, _MOST_SD = 0.002, 0.3
 _LEAST_SPREAD = 0.4
 """The curve's error never averages out below this share of itself."""
+_LASTING_POLARISATION = 0.5
+"""Of its variance. Slow polarisation keeps its sign through a discharge, so it averages less."""
+_CONTRADICTS_AT, _DOUBT_GROWTH = 1.5, 5.0
+"""While the OCV lies this many σ from what the SOC allows, as with a wrong capacity or another
+cell's curve, the doubt grows at this rate for each independent reading."""
 
 
 class _Reading(NamedTuple):
@@ -77,14 +82,20 @@ class SocBelief(ChargeCounter):
         weight = min(moved / _INDEPENDENT_SOC + self._waited_s / _INDEPENDENT_S + repaid, 1.0)
         self._owed -= repaid
         self._moved = self._waited_s = 0.0
-        polarisation_v = _POLARISATION_SHARE * resistance_ohm * self._mean_a
-        variance_v2 = self._variance_v2(ocv_v2 + polarisation_v**2, self.soc)
+        polarisation_v2 = (_POLARISATION_SHARE * resistance_ohm * self._mean_a) ** 2
+        variance_v2 = self._variance_v2(ocv_v2 + polarisation_v2, self.soc)
         self.sd = min(math.sqrt(self.sd**2 + _COUNTING_SD**2 * moved), _MOST_SD)
         high_v = curve.voltage(self.soc + 2.0 * self.sd, self.branch)
         spread_v = 0.25 * (high_v - curve.voltage(self.soc - 2.0 * self.sd, self.branch))
-        least_v2 = _LEAST_SPREAD**2 * variance_v2
+        least_v2 = _LEAST_SPREAD**2 * variance_v2 + _LASTING_POLARISATION * polarisation_v2
         if spread_v**2 > least_v2:
             self._update(ocv_v, variance_v2, weight * (1.0 - least_v2 / spread_v**2), _LATER)
+        if self._is_contradicted(ocv_v, _CONTRADICTS_AT * math.sqrt(variance_v2)):
+            self.sd = min(self.sd * (1.0 + _DOUBT_GROWTH * weight), _MOST_SD)
+
+    def _is_contradicted(self, ocv_v: float, within_v: float) -> bool:
+        low_v, high_v = (self.curve.voltage(self.soc + k * self.sd, self.branch) for k in (-1, 1))
+        return not low_v - within_v < ocv_v < high_v + within_v
 
     def _variance_v2(self, own_v2: float, soc: float) -> float:
         hysteresis_v = self.curve.voltage(soc, 1.0) - self.curve.voltage(soc, -1.0)

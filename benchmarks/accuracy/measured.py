@@ -38,6 +38,7 @@ _DYNAMIC = (*_REFERENCE_SIXTY_S_MV, _US06, "panasonic-18650pf/udds_0c")
 _PULSES = "panasonic-18650pf/hppc_25c"
 _PULSE_TEST_OHM = 0.0289
 _DIVERGED_V, _DIVERGED_POINTS = 0.05, 10.0
+_MID_TEST_S = 1800
 _PLATEAU_STARTS_S = {
     "a123-26650/udds_25c": 3630,
     "a123-26650/udds_dyn_25c": 12_000,
@@ -192,6 +193,29 @@ def plateau(data: Path) -> Section:
     return Section([target], "`ekf` started mid-plateau", markdown(headers, rows))
 
 
+def mid_test(data: Path) -> Section:
+    """Started at three places in each record, under load and just after one, with no `--soc0`."""
+    rows = []
+    for name in _DYNAMIC:
+        samples, cell, soc = load(data, name)
+        time_s, current_a, _ = np.array(samples).T
+        loaded = np.abs(current_a) > 0.05 * cell.capacity_ah
+        paused = (np.abs(current_a) < 0.01 * cell.capacity_ah) & np.roll(loaded, 1)
+        row = [name]
+        for starts_s in (time_s[loaded], time_s[paused]):
+            figures = []
+            for share in (0.15, 0.35, 0.6):
+                start_s = starts_s[starts_s >= share * time_s[-1]][0]
+                part = slice(*np.searchsorted(time_s, [start_s, start_s + _MID_TEST_S]))
+                result = run("ekf", replace(cell, soc0=None), samples[part])
+                figures.append((*result.soc_errors(soc[part]), np.median(result.column("soc_sd"))))
+            error, covered, sd = np.mean(figures, axis=0)
+            row += [f"{error:.1f} / {100 * sd:.1f}", f"{covered:.0%}"]
+        rows.append(row)
+    headers = ["Record", "Under load", "Within 3", "Just after a load", "Within 3"]
+    return Section([], "`ekf` started mid-test", markdown(headers, rows))
+
+
 def ageing(data: Path) -> Section:
     """`cellrig life`, whose own tables give a verdict on each case."""
     tables = life.tables(data)
@@ -214,4 +238,4 @@ def ageing(data: Path) -> Section:
     return Section(targets, "Ageing", tables)
 
 
-CASES = (all_estimators, paper_lfp, ekf, plateau, ageing)
+CASES = (all_estimators, paper_lfp, ekf, plateau, mid_test, ageing)

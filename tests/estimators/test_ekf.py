@@ -46,6 +46,21 @@ def test_a_flat_curve_never_makes_it_sure_of_the_soc():
     assert last.soc_sd > 0.15
 
 
+def test_another_cells_curve_leaves_it_unsure_of_the_soc():
+    cell = TrueCell(soc=0.9)
+    samples = [Sample(t, i, v + 0.6) for t, i, v in cell.play(np.r_[0, varying(1500) - 0.8])]
+    assert estimates_of("ekf", cell.info, samples)[-1].soc_sd > 0.15
+
+
+def test_a_voltage_that_drifts_at_rest_is_followed():
+    cell = TrueCell()
+    samples = cell.play(varying(600))
+    samples += [Sample(t, i, v + 1e-4 * (t - 600)) for t, i, v in cell.play(np.zeros(600))]
+    samples = noisy(samples, 1e-4, 1e-4)
+    last = estimates_of("ekf", cell.info, samples)[-1]
+    assert last.predicted_v == pytest.approx(samples[-1].voltage_v, abs=0.001)
+
+
 def test_a_gap_in_which_the_cell_was_discharged_moves_the_soc():
     cell = TrueCell(soc=0.9)
     samples = cell.play(np.zeros(10)) + cell.play([-1.0, 0.0], step_s=1800.0)[1:]
