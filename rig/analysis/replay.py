@@ -15,6 +15,7 @@ from estimators import (
     setting_values,
 )
 from rig.analysis.scoring import Score, Scorer
+from rig.analysis.soc_check import SocCheck
 from rig.cell import Cell, Ocv
 from rig.errors import InputError
 
@@ -35,6 +36,8 @@ class Outcome:
     score: Score
     findings: list[tuple[float, Finding]]
     """The first thousand, each with its time."""
+    doubts: list[str]
+    """Why its SOC may be wrong."""
 
 
 def ocv_curve(ocv: Ocv) -> OcvCurve:
@@ -105,6 +108,7 @@ def replay(
     scorers = {name: Scorer(create(name, info, used[name])) for name in used}
     alarms = {name: EstimateAlarms(name) for name in used}
     findings: dict[str, list[tuple[float, Finding]]] = {name: [] for name in used}
+    checks = {name: SocCheck(info) for name in used}
     done = 0.0
     for chunk in source.chunks():
         length = len(chunk.time_s)
@@ -117,9 +121,13 @@ def replay(
                 for sample, changes in zip(samples, found, strict=True):
                     if changes and len(findings[name]) < _MAX_FINDINGS:
                         findings[name] += [(sample.time_s, finding) for finding in changes]
+                checks[name].add(samples, estimates)
                 if receive:
                     receive(name, samples, estimates)
             if progress:
                 progress(done + (chunk.fraction - done) * (start + len(samples)) / length)
         done = chunk.fraction
-    return [Outcome(name, used[name], scorers[name].score(), findings[name]) for name in used]
+    return [
+        Outcome(name, used[name], scorers[name].score(), findings[name], checks[name].doubts())
+        for name in used
+    ]

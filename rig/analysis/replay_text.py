@@ -52,6 +52,8 @@ def legend(outcomes: Sequence[Outcome]) -> Iterator[str]:
                 f"{outcome.estimator} has a second pair: "
                 f"R2 {_figure(score.r2_ohm, 1e3)} mΩ, C2 {_figure(score.c2_f)} F."
             )
+        if score.last_soc_sd is not None:
+            yield f"{outcome.estimator}'s end SOC is good to ±{score.last_soc_sd:.3f} (1σ)."
 
 
 def remarks(outcome: Outcome) -> Iterator[str]:
@@ -61,7 +63,12 @@ def remarks(outcome: Outcome) -> Iterator[str]:
     for time_s, finding in begun:
         if count := counts.pop(finding.code, 0):
             again = f" (and {count - 1} more like it)" if count > 1 else ""
-            yield f"{finding.code} at {duration(time_s)}: {finding.message}{again}."
+            # A lag is the record's, and every estimator finds it alike.
+            message = finding.message.removeprefix(
+                f"{outcome.estimator}: " * (not finding.is_alarm)
+            )
+            yield f"{finding.code} at {duration(time_s)}: {message}{again}."
+    yield from outcome.doubts
     if not outcome.score.valid_share:
         counted = outcome.score.last_soc is not None and outcome.score.last_soc_sd is None
         yield (
@@ -81,7 +88,7 @@ def outcome_document(record: str, outcome: Outcome, notes: Sequence[str]) -> dic
         "settings": outcome.settings,
         **asdict(outcome.score),
         "findings": [{"time_s": time_s, **one._asdict()} for time_s, one in outcome.findings],
-        "notes": list(notes),
+        "notes": [*notes, *outcome.doubts],
     }
 
 

@@ -122,8 +122,8 @@ def tune(
     by_point = [first, *(results[k : k + len(jobs)] for k in range(0, len(results), len(jobs)))]
     points = [{key: present[key] for key in axes}, *grid]
     before, *trials = map(Trial, points, _errors_v(by_point))
-    may_stay = bounds is None or bounds.admit(**before.settings)
-    ranked = [trial for trial in [before] * may_stay + trials if trial.error_v is not None]
+    # Even outside the bounds, the settings in force stay unless a trial beats them.
+    ranked = [trial for trial in (before, *trials) if trial.error_v is not None]
     if not ranked:
         raise _unexciting()
     best = min(ranked, key=lambda trial: trial.error_v or 0.0)
@@ -148,16 +148,17 @@ def _errors_v(by_point: Sequence[Sequence[Done]]) -> list[float | None]:
 
 
 def _time_constant_s(jobs: Sequence[Job]) -> float:
-    """From the cell's pulse test, as in the paper, or else what `errls` finds in the records."""
+    """From the cell's pulse test, as in the paper, or else what is found in the records."""
     cell = jobs[0].cell or jobs[0].source.cell
     if cell and cell.model:
         return median(r * c for r, c in zip(cell.model.r1_ohm, cell.model.c1_f, strict=True))
-    probes = [replace(job, estimator="errls", settings={}) for job in jobs]
-    scores = [outcome.score for outcome, _ in run_jobs(probes, 1, lambda _: None)]
-    taus_s = [score.r1_ohm * score.c1_f for score in scores if score.r1_ohm and score.c1_f]
-    if not taus_s:
-        raise _unexciting()
-    return median(taus_s)
+    # In a slowly sampled record errls takes the OCV's slope for a slow pair, so it comes second.
+    for name in ("mwls", "errls"):
+        probes = [replace(job, estimator=name, settings={}) for job in jobs]
+        scores = [outcome.score for outcome, _ in run_jobs(probes, 1, lambda _: None)]
+        if taus_s := [score.r1_ohm * score.c1_f for score in scores if score.r1_ohm and score.c1_f]:
+            return median(taus_s)
+    raise _unexciting()
 
 
 def _unexciting() -> InputError:

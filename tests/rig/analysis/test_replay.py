@@ -82,7 +82,24 @@ def test_many_records_on_many_cores_give_the_same_file(cli, record, tmp_path):
 def test_a_lag_is_said(cli, tmp_path):
     time_s, current_a, voltage_v = np.array(TrueCell().play(varying(500))).T
     path = write_record(tmp_path / "lag.csv", np.c_[time_s[1:], current_a[1:], voltage_v[:-1]])
-    assert "voltage lags the current" in cli("replay", path, "--estimator", "errls").err
+    assert cli("replay", path).err.count("voltage lags the current") == 1
+
+
+@pytest.mark.parametrize(
+    ("rows", "scales", "doubt"),
+    [
+        (slice(None), (1, 1, 1), None),
+        (slice(5, None), (1, 1, 1), "starts under load"),
+        (np.r_[0:100, 300:400], (1, 1, 1), "gaps of 0:03:21"),
+        (slice(None), (1, 1, 2), "outside the cell's OCV curve"),
+        (slice(None), (1, 1000, 1), "the cell holds 2 Ah"),
+    ],
+)
+def test_a_doubtful_soc_is_said_once(cli, cell_file, tmp_path, rows, scales, doubt):
+    samples = np.array(TrueCell().play(varying(400)))[rows] * scales
+    path = write_record(tmp_path / "part.csv", samples)
+    err = cli("replay", path, "--cell", cell_file, "--estimator", "coest,rls").err
+    assert " ".join(err.split()).count(doubt) == 1 if doubt else not err
 
 
 def test_a_record_that_shows_nothing_says_so(cli, tmp_path):

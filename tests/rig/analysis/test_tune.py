@@ -24,6 +24,13 @@ def test_mwls_is_searched_within_the_papers_bounds(cli, record):
     assert found["best"]["error_v"] == min(errors_v)
 
 
+def test_the_time_constant_of_a_slow_record_is_not_the_ocvs_slope(cli, tmp_path):
+    samples = TrueCell(soc=0.95).play(0.5 * varying(500, hold=2) - 0.5, step_s=10.0)
+    path = write_record(tmp_path / "slow.csv", samples)
+    found = json.loads(cli("tune", path, "--estimator", "mwls", "--json").out)
+    assert found["bounds"]["tau_s"] == pytest.approx(20, rel=0.3)
+
+
 def test_the_best_is_kept_in_the_cell_file_and_then_used(cli, record, tmp_path):
     cell = tmp_path / "cell.toml"
     cell.write_text(CELL + "[estimators.mwls]\npoints = 10\n", encoding="utf-8")
