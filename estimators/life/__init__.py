@@ -3,9 +3,9 @@
 from estimators.errors import SettingsError
 from estimators.life.base import LifeEstimate, LifeEstimator
 from estimators.life.linear import LinearLife
-from estimators.life.trend import TrendLife
+from estimators.life.trend import WARM_UP, TrendLife
 
-__all__ = ["METHODS", "LifeEstimate", "LifeEstimator", "create"]
+__all__ = ["METHODS", "WARM_UP", "LifeEstimate", "LifeEstimator", "create"]
 
 METHODS = ("trend", "rls", "ls")
 

@@ -87,6 +87,12 @@ def fit_model(
     error_v = np.abs(misfit_v - np.interp(soc, grid, correction_v))
     rms_v = float(np.sqrt(np.average(error_v**2, weights=samples.covered_s)))
     warnings += _doubts(rms_v, correction_v, float(samples.voltage_v.mean()), stepped)
+    least = int(np.argmin(circuit.ohm[0]))
+    if circuit.ohm[0, least] < 0.5 * np.median(circuit.ohm[0]):
+        warnings.append(
+            f"R0 near SOC {circuit.soc[least]:.2f} is under half its usual value. The record is "
+            "probably too slow, or its voltage too late, to tell R0 from R1 there: trust their sum."
+        )
     return Fit(
         model,
         method,

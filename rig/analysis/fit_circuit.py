@@ -29,6 +29,9 @@ _LEAST_RATIO = 3.0
 # of the rows. It decides only where the record does not.
 _RESISTANCE_STIFFNESS = 1e-4
 _CORRECTION_STIFFNESS = 1e-5
+# R0 changes little with SOC, but a quick pair can stand in for it. So R0 is held the stiffer, the
+# larger the misfit is beside the drop across it. This scales the square of that ratio.
+_R0_STIFFNESS = 2.0
 # As a share of the resistance to a step. It keeps C = τ/R finite.
 _LEAST_RESISTANCE = 0.01
 
@@ -140,6 +143,8 @@ class _Problem:
             np.interp(soc, points, unit) * samples.held_a for unit in np.eye(len(points))
         ]
         self._mean_square_a = float(np.mean(samples.current_a[rows] ** 2))
+        self._drop_v2 = step_ohm**2 * self._mean_square_a
+        self._r0_stiffness = 0.0
         self._pair = lru_cache(maxsize=8)(self._pair_columns)
         self._weigh(np.ones(len(rows)))
 
@@ -163,10 +168,13 @@ class _Problem:
         columns[:, -1] -= self._least_ohm * columns[:, :-1].sum(axis=1)
         left = self._uncorrected(columns)
         products = (columns.T * self._weights) @ left
-        stiffness = _RESISTANCE_STIFFNESS * _roughness(len(self._points))
-        stiffness += 1e-9 * np.eye(len(self._points))
+        roughness = _roughness(len(self._points))
+        stiffness = [_RESISTANCE_STIFFNESS * roughness + 1e-9 * np.eye(len(roughness))] * len(
+            blocks
+        )
+        stiffness[0] = stiffness[0] + self._r0_stiffness * roughness
         scale = len(self._rows) * self._mean_square_a
-        root = cholesky(products[:-1, :-1] + scale * block_diag(*[stiffness] * len(blocks)))
+        root = cholesky(products[:-1, :-1] + scale * block_diag(*stiffness))
         above_ohm = nnls(root, solve_triangular(root, products[:-1, -1], trans="T"))[0]
         return above_ohm + self._least_ohm, left[:, -1] - left[:, :-1] @ above_ohm
 
@@ -178,7 +186,10 @@ class _Problem:
 
     def discount_misfits(self, log_taus: LogTaus) -> None:
         """Keep what no circuit explains, such as the collapse at empty, from bending the rest."""
-        self._weigh(_robust_weights(self.solve(log_taus)[1]))
+        misfit_v = self.solve(log_taus)[1]
+        self._weigh(_robust_weights(misfit_v))
+        misfit_v2 = float(np.mean((self._weights * misfit_v) ** 2))
+        self._r0_stiffness = _R0_STIFFNESS * misfit_v2 / self._drop_v2
 
 
 def _time_constants(log_taus: LogTaus) -> list[float]:

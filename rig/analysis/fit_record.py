@@ -125,7 +125,8 @@ def align(samples: Samples, warnings: list[str]) -> tuple[Samples, float]:
     if at_once_ohm + later_ohm <= 0:
         raise InputError(
             "the voltage does not rise with the current. Positive current must charge the cell: "
-            "if the record has it the other way, use `cellrig import --positive discharge`."
+            "if the record has it the other way, use `cellrig import --positive discharge`. "
+            "Or else its current is logged a row later than its voltage."
         )
     # No cell answers a step more strongly in the second interval than in the first.
     if later_ohm <= at_once_ohm:
@@ -153,21 +154,34 @@ def count_soc(
     soc += soc0
     if not len(gaps):
         return soc
-    rests = gaps[samples.resting(capacity_ah)[gaps]].tolist()
-    rested_v = samples.voltage_v[rests].tolist()
+    resting = samples.resting(capacity_ah)
+    rests, loaded = gaps[resting[gaps]].tolist(), gaps[~resting[gaps]].tolist()
+    open_v = samples.voltage_v - step_ohm * samples.current_a
+    for row in loaded:
+        # The polarisation is taken to be what it was before the gap.
+        moved = curve.soc_at(open_v[row]) - curve.soc_at(open_v[row - 1])
+        most = np.abs(samples.current_a).max() * samples.interval_s[row] / (3600 * capacity_ah)
+        if abs(open_v[row] - open_v[row - 1]) > 2 * _REST_DOUBT_V:
+            soc[row:] += np.clip(moved, -most, most)
     # Some pulse tests leave out the discharges between their sets.
     charge_omitted = not all(
-        curve.voltage(soc[row], -1) - _REST_DOUBT_V < v < curve.voltage(soc[row], 1) + _REST_DOUBT_V
-        for row, v in zip(rests, rested_v, strict=True)
+        curve.voltage(soc[row], -1) - _REST_DOUBT_V
+        < open_v[row]
+        < curve.voltage(soc[row], 1) + _REST_DOUBT_V
+        for row in rests
     )
     if charge_omitted:
-        for row, voltage_v in zip(rests, rested_v, strict=True):
-            soc[row:] += curve.soc_at(voltage_v) - soc[row]
-    longest = duration(samples.interval_s[gaps].max())
+        for row in rests:
+            soc[row:] += curve.soc_at(open_v[row]) - soc[row]
     outcome = (
-        "SOC is read from the rested voltage after" if charge_omitted else "No charge counts in"
+        "Where one ends under load, the SOC after it is a guess from the voltage"
+        if loaded
+        else "SOC is read from the rested voltage after each"
+        if charge_omitted
+        else "No charge counts in each"
     )
-    warnings.append(f"the record has gaps ({len(gaps)}, of up to {longest}). {outcome} each.")
+    longest = duration(samples.interval_s[gaps].max())
+    warnings.append(f"the record has gaps ({len(gaps)}, of up to {longest}). {outcome}.")
     return soc
 
 

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
+from statistics import median_high
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _HALF_CYCLE = 0.1
 _CUT_OFF_TOLERANCE = 0.15
 # As a share of the record's highest voltage. No cell is empty above it.
 _HIGHEST_CUT_OFF = 0.87
+# As shares of the first few capacities. A new cell can lose much at once, but gains little.
+_SOUND_FIRST = (0.85, 1.7)
 
 
 class Cycle(NamedTuple):
@@ -62,6 +65,14 @@ def read_cycles(sources: Sequence[str], db: str | None, warnings: list[str]) -> 
             )
         )
     return cycles
+
+
+def first_sound(cycles: Sequence[Cycle]) -> Cycle:
+    """The cycle that health counts from: the first, unless it was partial or a misreading."""
+    first = [cycle for cycle in cycles if cycle.capacity_ah > 0][:5]
+    usual_ah = median_high(cycle.capacity_ah for cycle in first)
+    low_ah, high_ah = (share * usual_ah for share in _SOUND_FIRST)
+    return next(cycle for cycle in first if low_ah <= cycle.capacity_ah <= high_ah)
 
 
 def forecast(cycles: Sequence[Cycle], method: str, eol_ah: float) -> list[LifeEstimate]:

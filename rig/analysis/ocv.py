@@ -156,23 +156,27 @@ def _place_charge(
     """The SOC at each sample of the charge."""
     share = charge.moved_ah / charge.total_ah
     counted = charge.total_ah / discharge.total_ah
-    from_empty = charge.voltage_v[0] < np.interp(0.1, _SOC, discharge_v)
 
-    def placed(span: float) -> Array:
+    def placed(span: float, from_empty: bool) -> Array:
         return span * share if from_empty else 1 - span * (1 - share)
 
-    def unevenness_v(span: float) -> float:
-        soc = placed(span)
+    def unevenness_v(soc: Array) -> float:
         along = soc[0] + _MIDDLE * (soc[-1] - soc[0])
         gap_v = np.interp(along, soc, charge.voltage_v) - np.interp(along, _SOC, discharge_v)
         return float(np.abs(gap_v - np.median(gap_v)).mean())
 
+    span = min(counted, 1.0)
+    # On a flat curve, hysteresis lifts even an empty cell's voltage above the discharge's.
+    from_empty = bool(charge.voltage_v[0] < np.interp(0.1, _SOC, discharge_v)) or (
+        unevenness_v(placed(span, True)) < unevenness_v(placed(span, False))
+    )
     # A few milliamperes of offset make a slow charge seem short. The curves' shapes tell that
     # from one that really stopped early.
-    span = min(counted, 1.0)
-    matched = min([*np.linspace(span, min(1.2 * span, 1.0), 81).tolist(), 1.0], key=unevenness_v)
-    if unevenness_v(matched) < 0.7 * unevenness_v(span):
-        span = matched
+    soc = placed(span, from_empty)
+    spans = [*np.linspace(span, min(1.2 * span, 1.0), 81).tolist(), 1.0]
+    matched = min((placed(each, from_empty) for each in spans), key=unevenness_v)
+    if unevenness_v(matched) < 0.7 * unevenness_v(soc):
+        soc, span = matched, float(matched[-1] if from_empty else 1 - matched[0])
     if abs(span / counted - 1) > 0.03:
         warnings.append(
             f"the charge counts {charge.total_ah:.4g} Ah over a stretch of the curve where the "
@@ -182,10 +186,10 @@ def _place_charge(
         )
     if span < 0.98:
         warnings.append(
-            f"the charge covers only SOC {placed(span)[0]:.2f} to {placed(span)[-1]:.2f}; "
+            f"the charge covers only SOC {soc[0]:.2f} to {soc[-1]:.2f}; "
             "beyond that, its branch is drawn parallel to the discharge."
         )
-    return placed(span)
+    return soc
 
 
 def _on_grid(soc: Array, voltage_v: Array) -> Array:

@@ -202,7 +202,10 @@ def _print_fit(found: "Fit") -> None:
         columns[f">τ{pair} s"] = values[f"r{pair}_ohm"] * values[f"c{pair}_f"]
     columns[">OCV correction mV"] = 1e3 * values["ocv_correction_v"]
     rows = np.column_stack(list(columns.values())).tolist()
-    print_table(list(columns), ([f"{row[0]:.2f}", *map(_three_digits, row[1:])] for row in rows))
+    print_table(
+        list(columns),
+        ([f"{at:.2f}", *map(_three_digits, circuit), f"{mv:.1f}"] for at, *circuit, mv in rows),
+    )
     low, high = found.soc_range
     say(f"\nMethod  {found.method}, from SOC {found.soc0:.3f}, at {found.model.temperature_c:g} °C")
     say(f"Range   SOC {low:.2f} to {high:.2f}; beyond it the end values are held")
@@ -214,7 +217,7 @@ def _print_fit(found: "Fit") -> None:
 
 
 def _three_digits(value: float) -> str:
-    return f"{value:.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}"
+    return f"{value:.{sum(abs(value) < limit for limit in (100, 10, 1))}f}"
 
 
 @commands.command()
@@ -238,7 +241,7 @@ def life(
     as_json: Json = False,
 ) -> None:
     """Follow the fade of capacity, and predict the remaining life."""
-    from rig.analysis.life import forecast, read_cycles, write_forecast
+    from rig.analysis.life import first_sound, forecast, read_cycles, write_forecast
 
     if eol_ah is not None and not 0 < eol_ah < math.inf:
         raise InputError(f"--eol-ah is {eol_ah:g}. Give a capacity above 0, in Ah.")
@@ -247,18 +250,24 @@ def life(
     warnings: list[str] = []
     cycles = read_cycles(sources, db, warnings)
     measured_ah = [cycle.capacity_ah for cycle in cycles if cycle.capacity_ah > 0]
-    eol_ah = eol_ah or _USUAL_END_OF_LIFE * measured_ah[0]
+    first = first_sound(cycles)
+    eol_ah = eol_ah or _USUAL_END_OF_LIFE * first.capacity_ah
     if eol_ah >= max(measured_ah):
         warnings.append(f"the cell never held the {eol_ah:g} Ah of --eol-ah. Give a lower value.")
-    elif eol_ah < measured_ah[0] / 100:
-        warnings.append(f"--eol-ah is tiny beside {measured_ah[0]:g} Ah. Is the table in mAh?")
+    elif eol_ah < first.capacity_ah / 100:
+        warnings.append(f"--eol-ah is tiny beside {first.capacity_ah:g} Ah. Is the table in mAh?")
+    if first.capacity_ah != measured_ah[0]:
+        warnings.append(
+            f"the first capacity, {measured_ah[0]:.4g} Ah, is far from the next ones. Health is "
+            f"counted from the {first.capacity_ah:.4g} Ah of cycle {first.number:g}."
+        )
     outlooks = forecast(cycles, method, eol_ah)
     if output:
         write_forecast(output, cycles, outlooks)
     _warn_of(warnings)
     sound = [cycle for cycle, outlook in zip(cycles, outlooks, strict=True) if not outlook.outlier]
     latest, outlook = sound[-1], outlooks[-1]
-    health = latest.capacity_ah / measured_ah[0]
+    health = latest.capacity_ah / first.capacity_ah
     if as_json:
         summary: dict[str, Any] = {"method": method, "eol_ah": eol_ah, "cycles": len(cycles)}
         summary |= {"outliers": len(cycles) - len(sound), "capacity_ah": latest.capacity_ah}
@@ -267,16 +276,20 @@ def life(
         print_json(summary)
         return
     say(f"Cycles     {len(cycles)}, with {len(cycles) - len(sound)} left out as outliers")
-    share = f"{100 * health:.1f} % of the first"
+    share = f"{100 * health:.1f} % of cycle {first.number:g}'s"
     say(f"Capacity   {latest.capacity_ah:.4g} Ah at cycle {latest.number:g}, {share}")
-    say(f"Remaining  {_remaining(outlook, latest.capacity_ah, eol_ah)}")
+    say(f"Remaining  {_remaining(outlook, latest.capacity_ah, eol_ah, len(sound))}")
     if output:
         say(f"Wrote each cycle's outlook, by {method}, to {output}.")
 
 
-def _remaining(outlook: "LifeEstimate", capacity_ah: float, eol_ah: float) -> str:
+def _remaining(outlook: "LifeEstimate", capacity_ah: float, eol_ah: float, cycles: int) -> str:
+    from estimators.life import WARM_UP
+
     if capacity_ah <= eol_ah and not outlook.rul_cycles:
         return f"none: the cell is past its end of life, {eol_ah:.4g} Ah"
+    if outlook.rul_cycles is None and cycles < WARM_UP:
+        return f"not known: it takes {WARM_UP} cycles to tell the fade towards {eol_ah:.4g} Ah"
     if outlook.rul_cycles is None:
         return f"not known: these cycles show no fade towards {eol_ah:.4g} Ah yet"
     text = f"{outlook.rul_cycles} cycles above {eol_ah:.4g} Ah"

@@ -78,6 +78,21 @@ def test_trend_accepts_a_lasting_step_and_does_not_take_it_for_fade(factor):
     assert outlooks[-1].rul_cycles == pytest.approx(100, rel=0.1)
 
 
+def test_trend_takes_a_knee_for_fade_and_not_for_a_step():
+    capacities = fading(noise_ah=0)[:106]
+    capacities[100:] -= 0.05 * np.arange(1, 7)
+    # The old fade would leave 100 cycles.
+    assert run("trend", capacities, eol_ah=capacities[-1] - 0.099)[-1].rul_cycles == 1
+
+
+def test_trend_keeps_the_knee_in_reference_tests_far_apart():
+    cycles = np.arange(0, 751, 50)
+    capacities = 2 - 2e-4 * cycles - 1.5e-3 * np.maximum(cycles - 600, 0)
+    outlooks = run("trend", capacities, eol_ah=1.5, cycles=cycles.tolist())
+    assert flagged(outlooks) == []
+    assert outlooks[-1].rul_cycles == 73
+
+
 def test_trend_gets_over_a_partial_first_discharge():
     outlooks = run("trend", [0.7, *fading(60)[1:]])
     assert flagged(outlooks) == []

@@ -60,6 +60,23 @@ def test_soc_is_found_again_where_a_pulse_test_omits_its_discharges():
     assert_true_circuit(fit.model)
 
 
+def test_soc_is_found_again_after_a_gap_that_ends_under_load():
+    columns = record(drive(10), 0.9)
+    rows = np.r_[0:1150, 2050 : len(columns[0])]
+    fit = fit_model(chunks(*(column[rows] for column in columns)), cell())
+    assert "under load" in fit.warnings[0]
+    assert fit.soc_range[0] == pytest.approx(0.41, abs=0.03)
+
+
+def test_a_quick_pair_does_not_take_the_place_of_r0_in_a_slow_record(data):
+    folder = data / "a123-26650"
+    slow = analyse_slow_test([open_source(folder / "ocv_c30_discharge_25c.clean.csv").load()[:3]])
+    measured = Cell(id="A002", capacity_ah=slow.capacity_ah, ocv=slow.ocv)
+    columns = open_source(folder / "udds_25c.clean.csv").load()[:3]
+    fit = fit_model(chunks(*(column[::5] for column in columns)), measured)
+    assert fit.model.r0_ohm == pytest.approx([0.0095] * len(fit.model.soc), rel=0.2)
+
+
 def test_repeated_times_and_a_sparsely_logged_rest_do_no_harm():
     columns = record([*drive(5), (0, 2000), *drive(5)], 0.9)
     rows = np.sort(np.r_[0:1900, 3400 : len(columns[0]), 100:1500:37])

@@ -51,6 +51,15 @@ def test_an_offset_in_the_current_does_not_pass_for_a_short_charge():
     assert "off by 5 %" in test.warnings[0]
 
 
+def test_a_short_charge_starts_from_empty_even_if_hysteresis_hides_that():
+    time_s, current_a, _ = slow([DISCHARGE, REST, (0.1, 16 * HOUR)], 1)
+    soc = 1 + np.cumsum(current_a) * 30 / 7200
+    voltage_v = 0.1 + 0.2 * soc + 0.9 * soc**6 + 0.04 * np.sign(current_a)
+    test = analyse_slow_test([(time_s, current_a, voltage_v)])
+    assert test.hysteresis_v == pytest.approx(0.08, abs=0.002)
+    assert "SOC 0.00 to 0.80" in test.warnings[0]
+
+
 def test_a_charge_of_another_cell_is_left_out():
     time_s, current_a, voltage_v = slow([CHARGE], 0)
     test = analyse_slow_test([slow([DISCHARGE], 1), (time_s, current_a, voltage_v - 0.4)])

@@ -105,6 +105,14 @@ def test_life_writes_a_row_for_each_cycle_of_a_table(cli, tmp_path):
     ]
 
 
+@pytest.mark.parametrize("first_ah", [0.6, 5.6])
+def test_life_does_not_count_health_from_a_stray_first_cycle(cli, tmp_path, first_ah):
+    (tmp_path / "fade.csv").write_text(f"cycle,capacity_ah\n1,{first_ah}\n2,2\n3,1.99\n4,1.98\n")
+    found = json.loads(cli("life", "fade.csv", "--json").out)
+    assert found["eol_ah"] == pytest.approx(1.6)
+    assert "cycle 2" in found["warnings"][0]
+
+
 def test_life_counts_the_full_discharges_of_sessions_and_files(cli, tmp_path):
     steps = []
     for seconds in (3570, 3555, 1800, 3540):
