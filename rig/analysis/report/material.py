@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators import Estimate, Sample, default_names
-from rig.analysis.life import Cycle, forecast, read_cycles
+from rig.analysis.life import Cycle, first_sound, forecast, read_cycles
 from rig.analysis.replay import Outcome, replay
 from rig.analysis.report.thinning import Outline, outline
 from rig.analysis.source import SessionSource
@@ -108,7 +108,7 @@ def _capacities(db: str | None, account: Account, eol_ah: float | None) -> list[
         # Only the company of others tells a full discharge from a partial one.
         if len(measured) < _LEAST_DISCHARGES:
             return []
-        first_ah = measured[0].capacity_ah
+        first_ah = first_sound(measured).capacity_ah
         eol_ah = eol_ah or _END_OF_LIFE * first_ah
         capacities = [
             Capacity(int(number), 0, math.nan, ah, ah / first_ah, eol_ah) for number, ah in measured
