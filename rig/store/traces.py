@@ -17,6 +17,7 @@ Array = NDArray[np.float64]
 Columns = dict[str, Array]
 
 _CHUNK_ROWS = 20_000
+_FETCH_ROWS = 2_000
 # A span with fewer overview buckets than this is drawn from its samples.
 _MIN_BUCKETS = 400
 
@@ -85,16 +86,13 @@ def traces(
     return result
 
 
-def estimate_columns(
-    store: "Store", session_id: int, estimator: str, start_s: float = -np.inf, end_s: float = np.inf
-) -> Columns:
+def estimate_columns(store: "Store", session_id: int, estimator: str) -> Columns:
     """The numeric fields of one estimator's stored estimates. `valid` is 0 or 1."""
     table = schema.estimates
     names = [name for name in StoredEstimate._fields if name not in ("estimator", "mode")]
     query = (
         select(*(table.c[name] for name in names))
         .filter_by(session_id=session_id, estimator=estimator)
-        .where(table.c.time_s.between(start_s, end_s))
         .order_by(table.c.seq)
     )
     with store.database.read() as connection:
@@ -129,7 +127,9 @@ def _between(session_id: int, names: Sequence[str], start: int, end: int) -> Sel
 def _columns(connection: Connection, query: Select[Any]) -> Columns:
     with connection.execute(query) as result:
         names = list(result.keys())
-        # numpy takes the driver's plain tuples many times faster than SQLAlchemy's rows.
-        rows = result.cursor.fetchall()
-    table = np.array(rows, dtype=np.float64).reshape(len(rows), len(names))
-    return dict(zip(names, table.T, strict=True))
+        # numpy takes the driver's plain tuples many times faster than SQLAlchemy's rows. They take
+        # five times the memory of the array, so only some are held at once.
+        parts = [np.empty((0, len(names)))]
+        while rows := result.cursor.fetchmany(_FETCH_ROWS):
+            parts.append(np.array(rows, dtype=np.float64))
+    return dict(zip(names, np.concatenate(parts).T, strict=True))
