@@ -211,6 +211,12 @@ class LinkedChamber(Linked, Chamber):
         return "the chamber has stopped" if self._started and not running else None
 
 
+def trip_window_v(envelope: Envelope) -> tuple[float, float]:
+    """Where an instrument's own trips go: beyond the controller's, which can say what happened."""
+    beyond_v = 2 * envelope.trip_margin_v
+    return max(envelope.min_voltage_v - beyond_v, 0.0), envelope.max_voltage_v + beyond_v
+
+
 def to_celsius(value: float, fahrenheit: bool) -> float:
     """A controller's number in °C."""
     return (value - 32) / 1.8 if fahrenheit else value

@@ -5,7 +5,6 @@ from typing import Annotated
 
 from pydantic import Field
 
-from drivers.instruments import Envelope
 from drivers.settings import CyclerSettings, LinkSettings
 
 
@@ -25,9 +24,3 @@ class Size:
     def over_current_a(self, limit_a: float) -> float:
         """A trip level that regulation at `limit_a` does not reach."""
         return min(1.1 * limit_a + 0.002 * self.current_a, self.current_a * 1.02)
-
-
-def trip_window_v(envelope: Envelope) -> tuple[float, float]:
-    """Where an instrument's own trips go: beyond the controller's, which can say what happened."""
-    beyond_v = 2 * envelope.trip_margin_v
-    return max(envelope.min_voltage_v - beyond_v, 0.0), envelope.max_voltage_v + beyond_v

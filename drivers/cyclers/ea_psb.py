@@ -5,9 +5,9 @@ There is no current mode. The unit heads for one voltage, within a ceiling for e
 
 import math
 
-from drivers.cyclers.bidirectional import BidirectionalSettings, Size, trip_window_v
+from drivers.cyclers.bidirectional import BidirectionalSettings, Size
 from drivers.instruments import CyclerRatings, Envelope, Reading
-from drivers.linked import LinkedCycler
+from drivers.linked import LinkedCycler, trip_window_v
 from drivers.scpi import ScpiLink, decimal, named_bits
 from drivers.wiring import Wiring
 
@@ -51,7 +51,7 @@ class EaPsb(LinkedCycler):
         return identity
 
     def ratings(self, voltage_v: float) -> CyclerRatings:
-        size = self._size or _LARGEST
+        size = self._nominal
         # Until the model is known, allow for the largest current and the finest steps.
         fine = self._size or Size(10.0, 6.0, size.power_w)
         current_a = min(size.current_a, size.power_w / voltage_v)

@@ -2,9 +2,9 @@
 
 import re
 
-from drivers.cyclers.bidirectional import BidirectionalSettings, Size, trip_window_v
+from drivers.cyclers.bidirectional import BidirectionalSettings, Size
 from drivers.instruments import CyclerRatings, Envelope, Reading
-from drivers.linked import LinkedCycler
+from drivers.linked import LinkedCycler, trip_window_v
 from drivers.scpi import ScpiLink, decimal, named_bits
 from drivers.wiring import Wiring
 

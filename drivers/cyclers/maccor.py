@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from drivers.address import Medium
 from drivers.instruments import CyclerRatings, Envelope, Reading
 from drivers.link import Link
-from drivers.linked import LinkedCycler
+from drivers.linked import LinkedCycler, trip_window_v
 from drivers.settings import CyclerSettings, LinkSettings, Positive
 from drivers.text import OVERFLOW
 from drivers.wiring import Wiring
@@ -106,15 +106,15 @@ class Maccor(LinkedCycler):
     def _program(self, envelope: Envelope) -> None:
         self._started = False
         self._make_available()
-        beyond_v, most_a = 2 * envelope.trip_margin_v, self._settings.max_current_a
-        most_v = min(envelope.max_voltage_v + beyond_v, self._settings.max_voltage_v)
+        under_v, over_v = trip_window_v(envelope)
+        most_v, most_a = min(over_v, self._settings.max_voltage_v), self._settings.max_current_a
         charge_a, discharge_a = (
             min(1.05 * limit_a + self._limits.current_accuracy_a, most_a)
             for limit_a in (envelope.max_charge_current_a, envelope.max_discharge_current_a)
         )
         limits = {
             "VSafeMax": most_v,
-            "VSafeMin": max(envelope.min_voltage_v - beyond_v, 0.0),
+            "VSafeMin": under_v,
             "ISafeChg": charge_a,
             "ISafeDis": discharge_a,
             "PBatSafeChg": charge_a * most_v,

@@ -7,6 +7,7 @@ from pydantic import Field
 from drivers.address import Medium
 from drivers.cyclers.halves import Half, HalfRatings, LoadSettings, SupplySettings
 from drivers.instruments import Envelope
+from drivers.linked import trip_window_v
 from drivers.scpi import ScpiLink, decimal
 from drivers.settings import LinkSettings
 from drivers.wiring import Wiring
@@ -50,7 +51,7 @@ class Dp832(Half):
 
     def arm(self, envelope: Envelope) -> None:
         link, channel = self.link, self._channel
-        over_v = round(envelope.max_voltage_v + 2 * envelope.trip_margin_v, 3)
+        over_v = round(trip_window_v(envelope)[1], 3)
         link.discard_errors()
         # Not :SOUR:VOLT:PROT:CLE, which also switches the output on.
         link.send(f":OUTP:OVP:CLEAR {channel}")
