@@ -9,7 +9,7 @@ from rig.store import Event, Severity
 from rig.text import duration
 from rig.tui.drawing import palette
 from rig.tui.drawing.layout import NONE, Cell, Column, heading, spread, styled, wrapped
-from rig.tui.reading.monitor import Snapshot
+from rig.tui.reading.monitor import Snapshot, is_open_alarm
 
 EVENT_COLUMNS = (
     Column(">Test time", 13),
@@ -31,7 +31,7 @@ def symbol(event: Event) -> Text:
 
 
 def _style(event: Event) -> Style:
-    if event.is_alarm and not event.acknowledged:
+    if is_open_alarm(event):
         return palette.BAD if event.severity == Severity.CRITICAL else palette.WARNING
     return palette.PLAIN if event.is_alarm or event.code == "note" else palette.MUTED
 
@@ -85,6 +85,7 @@ def draw_recent(snapshot: Snapshot, width: int, height: int) -> list[Text]:
         left = Text(" ").join(
             [styled(time_text, palette.MUTED), symbol(event), styled(event.message, _style(event))]
         )
-        is_open = event.is_alarm and not event.acknowledged
-        lines.append(spread(left, styled("NEW" if is_open else "", _style(event)), width))
+        lines.append(
+            spread(left, styled("NEW" if is_open_alarm(event) else "", _style(event)), width)
+        )
     return lines

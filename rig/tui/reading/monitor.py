@@ -30,6 +30,11 @@ _SWEEP_PERIOD_S = 0.9
 _RECENT_S = 7 * 24 * 3600.0
 
 
+def is_open_alarm(event: Event) -> bool:
+    """Whether it is an alarm that nobody has acknowledged."""
+    return event.is_alarm and not event.acknowledged
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """One session at one moment. Only the one in view has estimates, capacities and aftermath."""
@@ -104,7 +109,7 @@ class _Channel:
             self._sample,
             store.latest_estimates(session.id) if in_view else {},
             self._events,
-            [event for event in self._events if event.is_alarm and not event.acknowledged],
+            [event for event in self._events if is_open_alarm(event)],
             _doubt(self._events),
             self._capacities,
             aftermath[-1] if aftermath else None,
@@ -114,7 +119,7 @@ class _Channel:
     def _read_events(self, session_id: int, thorough: bool) -> None:
         # Only an open alarm can change, when any viewer acknowledges it.
         known = self._events
-        open_alarms = (n for n, e in enumerate(known) if e.is_alarm and not e.acknowledged)
+        open_alarms = (n for n, e in enumerate(known) if is_open_alarm(e))
         keep = next(open_alarms, len(known)) if thorough else len(known)
         later = self._store.events(session_id, after=known[keep - 1].number if keep else 0)
         if later != known[keep:]:
