@@ -15,6 +15,9 @@ from pydantic import (
     model_validator,
 )
 
+END_OF_LIFE = 0.8
+"""As a share of the first capacity, unless the user gives another."""
+
 
 def _below(limit: float, mistaken: str, unit: str) -> AfterValidator:
     """Refuse a value so large that it must be in another unit."""

@@ -169,10 +169,8 @@ class _Problem:
         left = self._uncorrected(columns)
         products = (columns.T * self._weights) @ left
         roughness = _roughness(len(self._points))
-        stiffness = [_RESISTANCE_STIFFNESS * roughness + 1e-9 * np.eye(len(roughness))] * len(
-            blocks
-        )
-        stiffness[0] = stiffness[0] + self._r0_stiffness * roughness
+        of_pair = _RESISTANCE_STIFFNESS * roughness + 1e-9 * np.eye(len(roughness))
+        stiffness = [of_pair + self._r0_stiffness * roughness, *[of_pair] * (len(blocks) - 1)]
         scale = len(self._rows) * self._mean_square_a
         root = cholesky(products[:-1, :-1] + scale * block_diag(*stiffness))
         above_ohm = nnls(root, solve_triangular(root, products[:-1, -1], trans="T"))[0]

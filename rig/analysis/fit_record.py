@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators import OcvCurve
+from rig.analysis.soc_check import REST_C, REST_DOUBT_V
 from rig.analysis.source import Chunk
 from rig.errors import InputError
 from rig.store.traces import Array
@@ -17,12 +18,10 @@ Mask = NDArray[np.bool_]
 
 MAX_SAMPLES = 300_000
 # Currents, as C-rates.
-_REST_C = 0.01
 _CHANGE_C = 0.02
 _STEP_C = 0.09
 _RESTED_S = 300.0
-# How far a rested voltage may lie from the curve, and how far off a count of charge may be.
-_REST_DOUBT_V = 0.015
+# How far off a count of charge may be.
 _COUNT_DOUBT = 0.05
 
 
@@ -49,7 +48,7 @@ class Samples:
 
     def resting(self, capacity_ah: float) -> Mask:
         """Where no current to speak of flows."""
-        return np.abs(self.current_a) < _REST_C * capacity_ah
+        return np.abs(self.current_a) < REST_C * capacity_ah
 
     def steps(self, capacity_ah: float) -> Mask:
         """Where the current has just changed by enough to show a resistance."""
@@ -161,13 +160,13 @@ def count_soc(
         # The polarisation is taken to be what it was before the gap.
         moved = curve.soc_at(open_v[row]) - curve.soc_at(open_v[row - 1])
         most = np.abs(samples.current_a).max() * samples.interval_s[row] / (3600 * capacity_ah)
-        if abs(open_v[row] - open_v[row - 1]) > 2 * _REST_DOUBT_V:
+        if abs(open_v[row] - open_v[row - 1]) > 2 * REST_DOUBT_V:
             soc[row:] += np.clip(moved, -most, most)
     # Some pulse tests leave out the discharges between their sets.
     charge_omitted = not all(
-        curve.voltage(soc[row], -1) - _REST_DOUBT_V
+        curve.voltage(soc[row], -1) - REST_DOUBT_V
         < open_v[row]
-        < curve.voltage(soc[row], 1) + _REST_DOUBT_V
+        < curve.voltage(soc[row], 1) + REST_DOUBT_V
         for row in rests
     )
     if charge_omitted:
@@ -198,7 +197,7 @@ def _start(
     open_v = samples.voltage_v - step_ohm * samples.current_a
 
     def doubt(row: int) -> float:
-        low, high = (curve.soc_at(open_v[row] + side * _REST_DOUBT_V) for side in (-1, 1))
+        low, high = (curve.soc_at(open_v[row] + side * REST_DOUBT_V) for side in (-1, 1))
         return (high - low) / 2 + _COUNT_DOUBT * abs(float(moved[row]))
 
     row = min(rows, key=doubt)

@@ -63,10 +63,10 @@ def remarks(outcome: Outcome) -> Iterator[str]:
     for time_s, finding in begun:
         if count := counts.pop(finding.code, 0):
             again = f" (and {count - 1} more like it)" if count > 1 else ""
-            # A lag is the record's, and every estimator finds it alike.
-            message = finding.message.removeprefix(
-                f"{outcome.estimator}: " * (not finding.is_alarm)
-            )
+            message = finding.message
+            if not finding.is_alarm:
+                # A lag is the record's, and every estimator finds it alike.
+                message = message.removeprefix(f"{outcome.estimator}: ")
             yield f"{finding.code} at {duration(time_s)}: {message}{again}."
     yield from outcome.doubts
     if not outcome.score.valid_share:

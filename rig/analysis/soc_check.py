@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from estimators import CellInfo, Estimate, Sample
 from rig.text import duration
 
-_REST_C = 0.01
-_REST_DOUBT_V = 0.015
+REST_C = 0.01
+REST_DOUBT_V = 0.015
+"""How far a rested voltage may lie from the OCV curve."""
 _VAGUE_SOC = 0.05
 _OFF_CURVE = 0.05
 """As a share of the curve's top: how far beyond its ends a load can take the voltage for long."""
@@ -67,8 +68,8 @@ class SocCheck:
             )
         if self._counted and self._cell.soc0 is None:
             _, current_a, voltage_v = self._first
-            low, high = (curve.soc_at(voltage_v + side * _REST_DOUBT_V) for side in (-1, 1))
-            loaded = abs(current_a) > _REST_C * capacity_ah
+            low, high = (curve.soc_at(voltage_v + side * REST_DOUBT_V) for side in (-1, 1))
+            loaded = abs(current_a) > REST_C * capacity_ah
             if loaded or high - low > 2 * _VAGUE_SOC:
                 cause = (
                     "it starts under load" if loaded else "the OCV curve is flat where it starts"

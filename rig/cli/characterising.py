@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 
-_USUAL_END_OF_LIFE = 0.8
 
 CellOutput = Annotated[
     Path | None,
@@ -242,6 +241,7 @@ def life(
 ) -> None:
     """Follow the fade of capacity, and predict the remaining life."""
     from rig.analysis.life import first_sound, forecast, read_cycles, write_forecast
+    from rig.cell import END_OF_LIFE
 
     if eol_ah is not None and not 0 < eol_ah < math.inf:
         raise InputError(f"--eol-ah is {eol_ah:g}. Give a capacity above 0, in Ah.")
@@ -251,7 +251,7 @@ def life(
     cycles = read_cycles(sources, db, warnings)
     measured_ah = [cycle.capacity_ah for cycle in cycles if cycle.capacity_ah > 0]
     first = first_sound(cycles)
-    eol_ah = eol_ah or _USUAL_END_OF_LIFE * first.capacity_ah
+    eol_ah = eol_ah or END_OF_LIFE * first.capacity_ah
     if eol_ah >= max(measured_ah):
         warnings.append(f"the cell never held the {eol_ah:g} Ah of --eol-ah. Give a lower value.")
     elif eol_ah < first.capacity_ah / 100:

@@ -7,6 +7,7 @@ from functools import partial
 from drivers.instruments import CyclerRatings, Reading
 from profiles.steps import Quantity
 from rig.analysis.replay import ocv_curve
+from rig.cell import END_OF_LIFE
 from rig.control.checkpoint import CHECKPOINT, Checkpoint, Resumption
 from rig.control.climate import Climate
 from rig.control.job import CellOnTest, Job
@@ -21,8 +22,6 @@ from rig.control.thermal import ThermalMonitor
 from rig.store import Capacity, Flag, Sample, Step, StepKind
 from rig.store.records import Document
 from rig.store.writing import Row
-
-_END_OF_LIFE = 0.8
 
 
 class Performance:
@@ -237,7 +236,7 @@ class Performance:
         scales = {Quantity.HEALTH: first_ah, Quantity.CAPACITY: 1.0}
         endings = (e for item, _ in self._plan.walk() for e in getattr(item, "endings", ()))
         thresholds_ah = (e.value * scales[e.quantity] for e in endings if e.quantity in scales)
-        return float(min(thresholds_ah, default=_END_OF_LIFE * first_ah))
+        return float(min(thresholds_ah, default=END_OF_LIFE * first_ah))
 
     def _soc(self, net_ah: float) -> float | None:
         at_zero = self._gauge.soc_at_zero

@@ -94,9 +94,10 @@ def _record(material: Material, axis: TimeAxis) -> Iterator[Block]:
 def _estimates(material: Material, axis: TimeAxis, buckets: int) -> Iterator[Block]:
     if not material.estimates:
         return
-    yield Grid(tables.estimate_table({name: typical(c) for name, c in material.estimates.items()}))
+    medians = {name: typical(history) for name, history in material.estimates.items()}
+    yield Grid(tables.estimate_table(medians))
     yield "R0, R1, C1 and the prediction's RMS error are medians of the valid estimates."
-    yield plots.estimate_plot(material.estimates, axis, buckets)
+    yield plots.estimate_plot(material.estimates, tables.resistance_unit(medians), axis, buckets)
     origin = "replayed for this report" if material.outcomes else "as recorded, some seconds apart"
     yield (
         f"The estimates are {origin}. Parameters are drawn only where they were valid, which takes "

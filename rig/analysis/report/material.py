@@ -12,7 +12,7 @@ from rig.analysis.replay import Outcome, replay
 from rig.analysis.report.thinning import Outline, outline
 from rig.analysis.source import SessionSource
 from rig.analysis.summary.account import Account
-from rig.cell import Cell
+from rig.cell import END_OF_LIFE, Cell
 from rig.errors import InputError
 from rig.store import Capacity, State, Store
 from rig.store.traces import Array, Columns, Series, estimate_columns
@@ -20,7 +20,6 @@ from rig.store.traces import Array, Columns, Series, estimate_columns
 Progress = Callable[[float], None]
 
 _LEAST_DISCHARGES = 3
-_END_OF_LIFE = 0.8
 _MOST_REPLAYED_ROWS = 50_000
 _FIELDS = ("r0_ohm", "r1_ohm", "c1_f", "ocv_v", "soc", "valid", "covariance_norm", "residual_rms_v")
 
@@ -109,7 +108,7 @@ def _capacities(db: str | None, account: Account, eol_ah: float | None) -> list[
         if len(measured) < _LEAST_DISCHARGES:
             return []
         first_ah = first_sound(measured).capacity_ah
-        eol_ah = eol_ah or _END_OF_LIFE * first_ah
+        eol_ah = eol_ah or END_OF_LIFE * first_ah
         capacities = [
             Capacity(int(number), 0, math.nan, ah, ah / first_ah, eol_ah) for number, ah in measured
         ]

@@ -13,7 +13,7 @@ from rig.analysis.report.page import Plot, Span
 from rig.analysis.report.thinning import Outline, thin_with_holes
 from rig.analysis.summary import CycleSummary, Pulse, StepSummary
 from rig.analysis.summary.account import Account
-from rig.analysis.summary.estimates import typical, valid_values
+from rig.analysis.summary.estimates import valid_values
 from rig.analysis.summary.tables import Unit
 from rig.cell import Model
 from rig.store import Capacity, Event, StepKind
@@ -104,7 +104,7 @@ def record_plot(account: Account, outline: Outline, axis: TimeAxis) -> Plot:
     return plot
 
 
-def estimate_plot(estimates: dict[str, Columns], axis: TimeAxis, buckets: int) -> Plot:
+def estimate_plot(estimates: dict[str, Columns], ohm: Unit, axis: TimeAxis, buckets: int) -> Plot:
     """Each estimator's valid parameters, and its error and ‖P‖ throughout."""
 
     def lines(field: str, factor: float = 1.0, only_valid: bool = True) -> list[Trace]:
@@ -116,7 +116,6 @@ def estimate_plot(estimates: dict[str, Columns], axis: TimeAxis, buckets: int) -
                 traces.append(line(time_s / axis.unit_s, values, name, _colour(name)))
         return traces
 
-    ohm = resistance_unit(estimates)
     return axis.plot(
         [
             Panel(f"R0 ({ohm.name})", lines("r0_ohm", ohm.factor)),
@@ -194,11 +193,6 @@ def efficiency_plot(cycles: Sequence[CycleSummary]) -> Plot:
         Panel("EE (%)", [points(number, 100 * energy, "energy", charts.GREEN)], 110),
     ]
     return Plot(figure(panels, "Cycle"))
-
-
-def resistance_unit(estimates: dict[str, Columns]) -> Unit:
-    """The unit that suits the estimated R0."""
-    return Unit.fitting("Ω", (typical(c).r0_ohm for c in estimates.values()), 1.0)
 
 
 def _forecast(last: Capacity, ah: Unit) -> list[Trace]:

@@ -12,6 +12,7 @@ from rig.store import StepKind, StepTotals
 
 _SAME_VOLTAGE_V = 0.005
 _SAME_CURRENT = 0.25
+# Two half cycles that start and end alike still differ by a sample or so.
 _AS_LONG = 0.998
 # On a flat OCV curve the same voltage does not prove the same state of charge.
 _PLAUSIBLE = (0.5, 1.1)

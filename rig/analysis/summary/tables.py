@@ -64,6 +64,9 @@ class Unit(NamedTuple):
         return f"{self.number(value)} {self.name}"
 
 
+_ERROR_UNIT = Unit("mV", 1e3, 2)
+
+
 def number(value: float | None, decimals: int, sign: str = "") -> str:
     """A value or a dash. Zero has no sign."""
     if value is None or not math.isfinite(value):
@@ -147,18 +150,25 @@ def cycle_table(cycles: Sequence[CycleSummary]) -> Table:
     return Table(headers, rows)
 
 
+def resistance_unit(typical: Mapping[str, Typical]) -> Unit:
+    """The unit that suits the estimated R0."""
+    return Unit.fitting("Ω", (one.r0_ohm for one in typical.values()), milli_below=1.0)
+
+
 def estimate_table(
     typical: Mapping[str, Typical], latest: Mapping[str, StoredEstimate] | None = None
 ) -> Table:
     """Each estimator's medians, and with `latest` also its newest SOC."""
-    ohm = Unit.fitting("Ω", (one.r0_ohm for one in typical.values()), milli_below=1.0)
+    ohm = resistance_unit(typical)
     farad = Unit.fitting("F", (one.c1_f for one in typical.values()))
-    units = {"R0": ohm, "R1": ohm, "C1": farad, "Error": Unit("mV", 1e3, 2)}
-    headers = ["Estimator", *(f">{label} {unit.name}" for label, unit in units.items())]
+    headers = ["Estimator", f">R0 {ohm.name}", f">R1 {ohm.name}", f">C1 {farad.name}", ">Error mV"]
     rows = [
         [
             name,
-            *map(Unit.number, units.values(), one[:-1]),
+            ohm.number(one.r0_ohm),
+            ohm.number(one.r1_ohm),
+            farad.number(one.c1_f),
+            _ERROR_UNIT.number(one.residual_rms_v),
             number(100 * one.valid_share, 0),
             _soc((latest or {}).get(name)),
         ]
