@@ -99,7 +99,11 @@ class Watch(Viewer):
     def action_stop(self) -> None:
         """Stop the session in view, with no question asked."""
         if self.frame and self.frame.target:
-            self.run_worker(self._stop(self.frame.target))
+            self.action_stop_session(self.frame.target)
+
+    def action_stop_session(self, session_id: int) -> None:
+        """Stop that session."""
+        self.run_worker(self._stop(session_id))
 
     async def _stop(self, session_id: int) -> bool:
         try:

@@ -27,7 +27,7 @@ class Siren(ModalScreen[bool]):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("a,A", "dismiss(True)"),
         Binding("escape", "dismiss(False)"),
-        Binding("s,S", "app.stop"),
+        Binding("s,S", "stop"),
     ]
 
     def __init__(self, snapshot: Snapshot, message: str) -> None:
@@ -51,6 +51,10 @@ class Siren(ModalScreen[bool]):
         """Start the noise."""
         self.app.bell()
         self.set_interval(_PULSE_S, self._pulse)
+
+    async def action_stop(self) -> None:
+        """Stop the session that is named here, which need not be the one behind this screen."""
+        await self.app.run_action(f"stop_session({self.session_id})")
 
     def _pulse(self) -> None:
         self.toggle_class("-pulse")

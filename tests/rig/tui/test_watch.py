@@ -193,6 +193,18 @@ async def test_an_unconfirmed_off_on_another_channel_takes_the_screen(store, mon
 
 
 @piloted
+async def test_stop_on_the_siren_is_for_the_session_that_it_names(store):
+    run, bad = Run(store, "1"), Run(store, "2")
+    async with using(Watch(store, [run.id])) as user:
+        await user.sees("RUNNING")
+        bad.event(Severity.CRITICAL, "off-unconfirmed", "channel 2 does not answer")
+        await user.sees("██████")
+        await user.press("s")
+        await user.until(lambda: run.commands or bad.commands)
+    assert (run.commands, bad.commands) == ([], [Command.STOP])
+
+
+@piloted
 async def test_the_guardians_word_stands_only_until_the_test_is_resumed(store):
     run = Run(store)
     run.event(Severity.CRITICAL, "guardian", "the guardian switched it off")
