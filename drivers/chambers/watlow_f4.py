@@ -56,7 +56,12 @@ class WatlowF4(LinkedChamber):
         if link.read(_MODE)[0] in _PROFILE_MODES:
             raise link.fault("it is running a profile of its own. End that at the panel.")
         self._read_scale()
-        word = round(from_celsius(temperature_c, self._fahrenheit) * self._scale) & 0xFFFF
+        signed = round(from_celsius(temperature_c, self._fahrenheit) * self._scale)
+        if not -0x8000 <= signed < 0x8000:
+            raise link.fault(
+                f"it cannot hold {temperature_c:g} °C. Set fewer decimals at the panel."
+            )
+        word = signed & 0xFFFF
         link.write_words(_SETPOINT, word)
         if event := self._settings.power_event:
             link.write_words(_EVENT_1 + 10 * (event - 1), 1)

@@ -53,6 +53,20 @@ def test_watlow_f4():
     assert set_and_read({"driver": "watlow-f4"}, script, -25.5) == (23.5, -25.5, None)
 
 
+def test_watlow_f4_refuses_a_setpoint_that_its_register_cannot_hold():
+    script = [
+        *rtu("04 025A 0002 -> 04 04 FE70 0514"),
+        *f4_scale(1, 1),
+        *rtu("03 00C8 0001 -> 03 02 0000"),
+        *f4_scale(3, 1),
+    ]
+    with (
+        chamber_playing({"driver": "watlow-f4"}, script) as instruments,
+        pytest.raises(InstrumentError, match="fewer decimals"),
+    ):
+        instruments.chamber.set_temperature(40)
+
+
 def test_watlow_f4_in_fahrenheit_with_two_decimals():
     script = [
         *rtu("04 025A 0002 -> 04 04 F060 4E20"),
