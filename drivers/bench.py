@@ -11,7 +11,14 @@ from drivers.clock import Clock
 from drivers.errors import AddressError
 from drivers.instruments import Chamber, Cycler, Thermometer
 from drivers.registry import BUILT_IN, driver_name, read_settings
-from drivers.settings import ChamberSettings, CyclerSettings, Settings, Table, ThermometerSettings
+from drivers.settings import (
+    ChamberSettings,
+    CyclerSettings,
+    Settings,
+    Table,
+    ThermometerSettings,
+    mistake_at,
+)
 from drivers.wiring import Links, Wiring, place_of
 
 ChannelName = Annotated[str, Field(pattern=r"^[\w-]{1,32}$")]
@@ -26,9 +33,16 @@ class ChannelSettings(Table):
     @field_validator("cycler", mode="before")
     @classmethod
     def _read_cycler(cls, table: object) -> object:
-        for half in ("supply", "load"):
-            if isinstance(table, dict) and driver_name(table) in BUILT_IN[half]:
-                table = {"driver": "supply-load", half: table}
+        name = driver_name(table) if isinstance(table, dict) else ""
+        halves = [half for half in ("supply", "load") if name in BUILT_IN[half]]
+        if len(halves) > 1:
+            raise mistake_at(
+                "driver",
+                f'{name!r} may be a supply or a load. Write driver = "supply-load", and put '
+                "these keys in a table below it, named supply or load.",
+            )
+        if halves:
+            table = {"driver": "supply-load", halves[0]: table}
         return read_settings("cycler", CyclerSettings, table)
 
     @field_validator("thermometer", mode="before")

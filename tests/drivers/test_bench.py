@@ -9,7 +9,7 @@ from drivers import AddressError, Bench, RealClock, assemble
 from drivers.address import parse_address
 from drivers.registry import BUILT_IN
 from drivers.testing import Harness
-from tests.drivers.tables import CHAMBERS, CYCLERS, SCPI_SUPPLY, with_chamber, with_cycler
+from tests.drivers.tables import CHAMBERS, CYCLERS, SCPI_SUPPLY, pair, with_chamber, with_cycler
 
 KEITHLEY = {"driver": "keithley-2460", "resource": "GPIB0::18::INSTR"}
 
@@ -43,6 +43,7 @@ def test_a_bench_survives_json(bench):
         ({"driver": "keithly-2460"}, "driver", "Did you mean 'keithley-2460'"),
         ({"driver": "watlow-f4"}, "driver", "is a chamber, not a cycler"),
         ({"driver": "chroma-17011"}, "driver", "cellrig profile"),
+        ({"driver": "scpi"}, "driver", "a supply or a load"),
         ({"driver": ""}, "driver", "needs a driver"),
         ({"resuorce": "COM1"}, "resuorce", "Did you mean 'resource'"),
         ({"resource": "192.0.2.1"}, "resource", "TCPIP0::HOST::PORT::SOCKET"),
@@ -55,8 +56,11 @@ def test_a_bench_survives_json(bench):
     ],
 )
 def test_a_mistake_names_its_key_and_the_mend(changes, key, words):
+    table = KEITHLEY | changes
+    if "set_current" in table:
+        table = pair(table, None)
     with pytest.raises(ValidationError) as raised:
-        Bench.model_validate(with_cycler(KEITHLEY | changes))
+        Bench.model_validate(with_cycler(table))
     (error,) = raised.value.errors()
     assert (error["loc"][:3], error["loc"][-1]) == (("channels", "1", "cycler"), key)
     assert words in error["msg"]

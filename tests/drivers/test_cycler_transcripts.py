@@ -6,7 +6,7 @@ import struct
 import pytest
 
 from drivers import Envelope, InstrumentError, Reading
-from tests.drivers.tables import SCPI_SUPPLY, with_cycler
+from tests.drivers.tables import SCPI_SUPPLY, pair, with_cycler
 from tests.drivers.transcript import lines, playing
 
 LAN = "TCPIP0::<address>::5025::SOCKET"
@@ -408,4 +408,5 @@ def test_scpi_supply_sends_what_the_bench_file_says():
         OUTP OFF
         OUTP? -> 0
     """)
-    assert charge_briefly({**SCPI_SUPPLY, "resource": LAN}, script) == Reading(3.81, 0.999, False)
+    table = pair({**SCPI_SUPPLY, "resource": LAN}, None)
+    assert charge_briefly(table, script) == Reading(3.81, 0.999, False)
